@@ -759,7 +759,9 @@ type Enrolment struct {
 	Time     *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=time,proto3" json:"time,omitempty"`
 	Prefixes []*EnrolledPrefix      `protobuf:"bytes,3,rep,name=prefixes,proto3" json:"prefixes,omitempty"`
 	// The AS that the PoPs form.
-	FederationAs  uint32 `protobuf:"varint,4,opt,name=federation_as,json=federationAs,proto3" json:"federation_as,omitempty"`
+	FederationAs uint32 `protobuf:"varint,4,opt,name=federation_as,json=federationAs,proto3" json:"federation_as,omitempty"`
+	// Unset where the PoP takes no customers.
+	Tunnel        *TunnelOffer `protobuf:"bytes,5,opt,name=tunnel,proto3" json:"tunnel,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -820,6 +822,13 @@ func (x *Enrolment) GetFederationAs() uint32 {
 		return x.FederationAs
 	}
 	return 0
+}
+
+func (x *Enrolment) GetTunnel() *TunnelOffer {
+	if x != nil {
+		return x.Tunnel
+	}
+	return nil
 }
 
 type EnrolledPrefix struct {
@@ -1231,9 +1240,11 @@ func (x *Script) GetClause() uint32 {
 type Assignment struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Signed orders.
-	Orders        []*Signed  `protobuf:"bytes,1,rep,name=orders,proto3" json:"orders,omitempty"`
-	Watches       []*Watch   `protobuf:"bytes,2,rep,name=watches,proto3" json:"watches,omitempty"`
-	Relearn       []*Relearn `protobuf:"bytes,3,rep,name=relearn,proto3" json:"relearn,omitempty"`
+	Orders  []*Signed  `protobuf:"bytes,1,rep,name=orders,proto3" json:"orders,omitempty"`
+	Watches []*Watch   `protobuf:"bytes,2,rep,name=watches,proto3" json:"watches,omitempty"`
+	Relearn []*Relearn `protobuf:"bytes,3,rep,name=relearn,proto3" json:"relearn,omitempty"`
+	// A Registry. Unset where it is the same as in the last assignment on this stream.
+	Registry      *Signed `protobuf:"bytes,4,opt,name=registry,proto3" json:"registry,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1289,6 +1300,67 @@ func (x *Assignment) GetRelearn() []*Relearn {
 	return nil
 }
 
+func (x *Assignment) GetRegistry() *Signed {
+	if x != nil {
+		return x.Registry
+	}
+	return nil
+}
+
+// Registry lists all enrolled customers. The coordinator signs it.
+type Registry struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// When it last changed.
+	Time          *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=time,proto3" json:"time,omitempty"`
+	Customers     []*Customer            `protobuf:"bytes,2,rep,name=customers,proto3" json:"customers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Registry) Reset() {
+	*x = Registry{}
+	mi := &file_api_messages_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Registry) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Registry) ProtoMessage() {}
+
+func (x *Registry) ProtoReflect() protoreflect.Message {
+	mi := &file_api_messages_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Registry.ProtoReflect.Descriptor instead.
+func (*Registry) Descriptor() ([]byte, []int) {
+	return file_api_messages_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Registry) GetTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Time
+	}
+	return nil
+}
+
+func (x *Registry) GetCustomers() []*Customer {
+	if x != nil {
+		return x.Customers
+	}
+	return nil
+}
+
 // Watch asks a PoP to keep measuring the path that an alarm is about.
 type Watch struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
@@ -1305,7 +1377,7 @@ type Watch struct {
 
 func (x *Watch) Reset() {
 	*x = Watch{}
-	mi := &file_api_messages_proto_msgTypes[15]
+	mi := &file_api_messages_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1317,7 +1389,7 @@ func (x *Watch) String() string {
 func (*Watch) ProtoMessage() {}
 
 func (x *Watch) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[15]
+	mi := &file_api_messages_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1330,7 +1402,7 @@ func (x *Watch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Watch.ProtoReflect.Descriptor instead.
 func (*Watch) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{15}
+	return file_api_messages_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Watch) GetId() uint64 {
@@ -1379,7 +1451,7 @@ type Relearn struct {
 
 func (x *Relearn) Reset() {
 	*x = Relearn{}
-	mi := &file_api_messages_proto_msgTypes[16]
+	mi := &file_api_messages_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1391,7 +1463,7 @@ func (x *Relearn) String() string {
 func (*Relearn) ProtoMessage() {}
 
 func (x *Relearn) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[16]
+	mi := &file_api_messages_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1404,7 +1476,7 @@ func (x *Relearn) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Relearn.ProtoReflect.Descriptor instead.
 func (*Relearn) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{16}
+	return file_api_messages_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Relearn) GetPair() *Pair {
@@ -1433,7 +1505,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_api_messages_proto_msgTypes[17]
+	mi := &file_api_messages_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1445,7 +1517,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[17]
+	mi := &file_api_messages_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1458,7 +1530,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{17}
+	return file_api_messages_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Report) GetOutcomes() []*Outcome {
@@ -1497,7 +1569,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_api_messages_proto_msgTypes[18]
+	mi := &file_api_messages_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1509,7 +1581,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[18]
+	mi := &file_api_messages_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1522,7 +1594,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{18}
+	return file_api_messages_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Outcome) GetOrder() uint64 {
@@ -1578,7 +1650,7 @@ type Measurement struct {
 
 func (x *Measurement) Reset() {
 	*x = Measurement{}
-	mi := &file_api_messages_proto_msgTypes[19]
+	mi := &file_api_messages_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1590,7 +1662,7 @@ func (x *Measurement) String() string {
 func (*Measurement) ProtoMessage() {}
 
 func (x *Measurement) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[19]
+	mi := &file_api_messages_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1603,7 +1675,7 @@ func (x *Measurement) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Measurement.ProtoReflect.Descriptor instead.
 func (*Measurement) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{19}
+	return file_api_messages_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Measurement) GetWatch() uint64 {
@@ -1691,7 +1763,7 @@ type Level struct {
 
 func (x *Level) Reset() {
 	*x = Level{}
-	mi := &file_api_messages_proto_msgTypes[20]
+	mi := &file_api_messages_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1703,7 +1775,7 @@ func (x *Level) String() string {
 func (*Level) ProtoMessage() {}
 
 func (x *Level) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[20]
+	mi := &file_api_messages_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1716,7 +1788,7 @@ func (x *Level) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Level.ProtoReflect.Descriptor instead.
 func (*Level) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{20}
+	return file_api_messages_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Level) GetPair() *Pair {
@@ -1765,7 +1837,7 @@ type Reference struct {
 
 func (x *Reference) Reset() {
 	*x = Reference{}
-	mi := &file_api_messages_proto_msgTypes[21]
+	mi := &file_api_messages_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1777,7 +1849,7 @@ func (x *Reference) String() string {
 func (*Reference) ProtoMessage() {}
 
 func (x *Reference) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[21]
+	mi := &file_api_messages_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1790,7 +1862,7 @@ func (x *Reference) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reference.ProtoReflect.Descriptor instead.
 func (*Reference) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{21}
+	return file_api_messages_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Reference) GetRemote() string {
@@ -1824,7 +1896,7 @@ type Census struct {
 
 func (x *Census) Reset() {
 	*x = Census{}
-	mi := &file_api_messages_proto_msgTypes[22]
+	mi := &file_api_messages_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1836,7 +1908,7 @@ func (x *Census) String() string {
 func (*Census) ProtoMessage() {}
 
 func (x *Census) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[22]
+	mi := &file_api_messages_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1849,7 +1921,7 @@ func (x *Census) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Census.ProtoReflect.Descriptor instead.
 func (*Census) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{22}
+	return file_api_messages_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Census) GetActive() uint32 {
@@ -1877,7 +1949,7 @@ type HeardRoute struct {
 
 func (x *HeardRoute) Reset() {
 	*x = HeardRoute{}
-	mi := &file_api_messages_proto_msgTypes[23]
+	mi := &file_api_messages_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1889,7 +1961,7 @@ func (x *HeardRoute) String() string {
 func (*HeardRoute) ProtoMessage() {}
 
 func (x *HeardRoute) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[23]
+	mi := &file_api_messages_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1902,7 +1974,7 @@ func (x *HeardRoute) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeardRoute.ProtoReflect.Descriptor instead.
 func (*HeardRoute) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{23}
+	return file_api_messages_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *HeardRoute) GetPrefix() string {
@@ -1940,14 +2012,17 @@ type Health struct {
 	Links         []*Link    `protobuf:"bytes,8,rep,name=links,proto3" json:"links,omitempty"`
 	Feeds         []*Feed    `protobuf:"bytes,9,rep,name=feeds,proto3" json:"feeds,omitempty"`
 	// What will not work as the config intends, such as a missing ROA.
-	Warnings      []string `protobuf:"bytes,10,rep,name=warnings,proto3" json:"warnings,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Warnings []string   `protobuf:"bytes,10,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	Refusals []*Refusal `protobuf:"bytes,11,rep,name=refusals,proto3" json:"refusals,omitempty"`
+	// Short, foreign or forged datagrams on the backbone port.
+	BackboneDropped uint64 `protobuf:"varint,12,opt,name=backbone_dropped,json=backboneDropped,proto3" json:"backbone_dropped,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Health) Reset() {
 	*x = Health{}
-	mi := &file_api_messages_proto_msgTypes[24]
+	mi := &file_api_messages_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1959,7 +2034,7 @@ func (x *Health) String() string {
 func (*Health) ProtoMessage() {}
 
 func (x *Health) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[24]
+	mi := &file_api_messages_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1972,7 +2047,7 @@ func (x *Health) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Health.ProtoReflect.Descriptor instead.
 func (*Health) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{24}
+	return file_api_messages_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Health) GetProfiled() uint32 {
@@ -2045,6 +2120,20 @@ func (x *Health) GetWarnings() []string {
 	return nil
 }
 
+func (x *Health) GetRefusals() []*Refusal {
+	if x != nil {
+		return x.Refusals
+	}
+	return nil
+}
+
+func (x *Health) GetBackboneDropped() uint64 {
+	if x != nil {
+		return x.BackboneDropped
+	}
+	return 0
+}
+
 // Feed is a live source of BGP updates.
 type Feed struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -2059,7 +2148,7 @@ type Feed struct {
 
 func (x *Feed) Reset() {
 	*x = Feed{}
-	mi := &file_api_messages_proto_msgTypes[25]
+	mi := &file_api_messages_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2071,7 +2160,7 @@ func (x *Feed) String() string {
 func (*Feed) ProtoMessage() {}
 
 func (x *Feed) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[25]
+	mi := &file_api_messages_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2084,7 +2173,7 @@ func (x *Feed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Feed.ProtoReflect.Descriptor instead.
 func (*Feed) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{25}
+	return file_api_messages_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Feed) GetName() string {
@@ -2119,17 +2208,20 @@ func (x *Feed) GetSkipped() uint64 {
 type Session struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// upstream, customer or pop.
-	Kind          string `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
-	Address       string `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
-	PeerAs        uint32 `protobuf:"varint,3,opt,name=peer_as,json=peerAs,proto3" json:"peer_as,omitempty"`
-	Established   bool   `protobuf:"varint,4,opt,name=established,proto3" json:"established,omitempty"`
+	Kind        string `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	Address     string `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
+	PeerAs      uint32 `protobuf:"varint,3,opt,name=peer_as,json=peerAs,proto3" json:"peer_as,omitempty"`
+	Established bool   `protobuf:"varint,4,opt,name=established,proto3" json:"established,omitempty"`
+	Name        string `protobuf:"bytes,5,opt,name=name,proto3" json:"name,omitempty"`
+	// The routes accepted from it.
+	Routes        uint32 `protobuf:"varint,6,opt,name=routes,proto3" json:"routes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Session) Reset() {
 	*x = Session{}
-	mi := &file_api_messages_proto_msgTypes[26]
+	mi := &file_api_messages_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2141,7 +2233,7 @@ func (x *Session) String() string {
 func (*Session) ProtoMessage() {}
 
 func (x *Session) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[26]
+	mi := &file_api_messages_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2154,7 +2246,7 @@ func (x *Session) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Session.ProtoReflect.Descriptor instead.
 func (*Session) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{26}
+	return file_api_messages_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Session) GetKind() string {
@@ -2185,19 +2277,35 @@ func (x *Session) GetEstablished() bool {
 	return false
 }
 
+func (x *Session) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Session) GetRoutes() uint32 {
+	if x != nil {
+		return x.Routes
+	}
+	return 0
+}
+
 // Link is the backbone from one PoP to another.
 type Link struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	To            string                 `protobuf:"bytes,1,opt,name=to,proto3" json:"to,omitempty"`
-	Up            bool                   `protobuf:"varint,2,opt,name=up,proto3" json:"up,omitempty"`
-	Rtt           *durationpb.Duration   `protobuf:"bytes,3,opt,name=rtt,proto3" json:"rtt,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	To    string                 `protobuf:"bytes,1,opt,name=to,proto3" json:"to,omitempty"`
+	Up    bool                   `protobuf:"varint,2,opt,name=up,proto3" json:"up,omitempty"`
+	Rtt   *durationpb.Duration   `protobuf:"bytes,3,opt,name=rtt,proto3" json:"rtt,omitempty"`
+	// The SCION path in use.
+	Path          string `protobuf:"bytes,4,opt,name=path,proto3" json:"path,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_api_messages_proto_msgTypes[27]
+	mi := &file_api_messages_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2209,7 +2317,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[27]
+	mi := &file_api_messages_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2222,7 +2330,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{27}
+	return file_api_messages_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Link) GetTo() string {
@@ -2246,11 +2354,18 @@ func (x *Link) GetRtt() *durationpb.Duration {
 	return nil
 }
 
+func (x *Link) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
 var File_api_messages_proto protoreflect.FileDescriptor
 
 const file_api_messages_proto_rawDesc = "" +
 	"\n" +
-	"\x12api/messages.proto\x12\voutrider.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"b\n" +
+	"\x12api/messages.proto\x12\voutrider.v1\x1a\x13api/customers.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"b\n" +
 	"\x06Signed\x12\x18\n" +
 	"\apayload\x18\x01 \x01(\fR\apayload\x12 \n" +
 	"\vcertificate\x18\x02 \x01(\fR\vcertificate\x12\x1c\n" +
@@ -2321,12 +2436,13 @@ const file_api_messages_proto_rawDesc = "" +
 	"AutoIgnore\x12\x14\n" +
 	"\x05peers\x18\x01 \x01(\rR\x05peers\x12\x1a\n" +
 	"\bpolluted\x18\x02 \x01(\rR\bpolluted\x12/\n" +
-	"\x05after\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x05after\"\xab\x01\n" +
+	"\x05after\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x05after\"\xdd\x01\n" +
 	"\tEnrolment\x12\x10\n" +
 	"\x03pop\x18\x01 \x01(\tR\x03pop\x12.\n" +
 	"\x04time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x127\n" +
 	"\bprefixes\x18\x03 \x03(\v2\x1b.outrider.v1.EnrolledPrefixR\bprefixes\x12#\n" +
-	"\rfederation_as\x18\x04 \x01(\rR\ffederationAs\"\x84\x01\n" +
+	"\rfederation_as\x18\x04 \x01(\rR\ffederationAs\x120\n" +
+	"\x06tunnel\x18\x05 \x01(\v2\x18.outrider.v1.TunnelOfferR\x06tunnel\"\x84\x01\n" +
 	"\x0eEnrolledPrefix\x12\x16\n" +
 	"\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x1b\n" +
 	"\torigin_as\x18\x02 \x01(\rR\boriginAs\x12\x1e\n" +
@@ -2359,12 +2475,16 @@ const file_api_messages_proto_rawDesc = "" +
 	"owner_only\x18\x04 \x01(\bR\townerOnly\"2\n" +
 	"\x06Script\x12\x10\n" +
 	"\x03pop\x18\x01 \x01(\tR\x03pop\x12\x16\n" +
-	"\x06clause\x18\x02 \x01(\rR\x06clause\"\x97\x01\n" +
+	"\x06clause\x18\x02 \x01(\rR\x06clause\"\xc8\x01\n" +
 	"\n" +
 	"Assignment\x12+\n" +
 	"\x06orders\x18\x01 \x03(\v2\x13.outrider.v1.SignedR\x06orders\x12,\n" +
 	"\awatches\x18\x02 \x03(\v2\x12.outrider.v1.WatchR\awatches\x12.\n" +
-	"\arelearn\x18\x03 \x03(\v2\x14.outrider.v1.RelearnR\arelearn\"\xc2\x01\n" +
+	"\arelearn\x18\x03 \x03(\v2\x14.outrider.v1.RelearnR\arelearn\x12/\n" +
+	"\bregistry\x18\x04 \x01(\v2\x13.outrider.v1.SignedR\bregistry\"o\n" +
+	"\bRegistry\x12.\n" +
+	"\x04time\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x123\n" +
+	"\tcustomers\x18\x02 \x03(\v2\x15.outrider.v1.CustomerR\tcustomers\"\xc2\x01\n" +
 	"\x05Watch\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12)\n" +
 	"\x05alarm\x18\x02 \x01(\v2\x13.outrider.v1.SignedR\x05alarm\x125\n" +
@@ -2419,7 +2539,7 @@ const file_api_messages_proto_rawDesc = "" +
 	"HeardRoute\x12\x16\n" +
 	"\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x12\n" +
 	"\x04path\x18\x02 \x03(\rR\x04path\x12+\n" +
-	"\x03age\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x03age\"\xde\x02\n" +
+	"\x03age\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x03age\"\xbb\x03\n" +
 	"\x06Health\x12\x1a\n" +
 	"\bprofiled\x18\x01 \x01(\rR\bprofiled\x12\x16\n" +
 	"\x06alarms\x18\x02 \x01(\rR\x06alarms\x12!\n" +
@@ -2431,21 +2551,26 @@ const file_api_messages_proto_rawDesc = "" +
 	"\x05links\x18\b \x03(\v2\x11.outrider.v1.LinkR\x05links\x12'\n" +
 	"\x05feeds\x18\t \x03(\v2\x11.outrider.v1.FeedR\x05feeds\x12\x1a\n" +
 	"\bwarnings\x18\n" +
-	" \x03(\tR\bwarnings\"^\n" +
+	" \x03(\tR\bwarnings\x120\n" +
+	"\brefusals\x18\v \x03(\v2\x14.outrider.v1.RefusalR\brefusals\x12)\n" +
+	"\x10backbone_dropped\x18\f \x01(\x04R\x0fbackboneDropped\"^\n" +
 	"\x04Feed\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x0e\n" +
 	"\x02up\x18\x02 \x01(\bR\x02up\x12\x18\n" +
 	"\aupdates\x18\x03 \x01(\x04R\aupdates\x12\x18\n" +
-	"\askipped\x18\x04 \x01(\x04R\askipped\"r\n" +
+	"\askipped\x18\x04 \x01(\x04R\askipped\"\x9e\x01\n" +
 	"\aSession\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x17\n" +
 	"\apeer_as\x18\x03 \x01(\rR\x06peerAs\x12 \n" +
-	"\vestablished\x18\x04 \x01(\bR\vestablished\"S\n" +
+	"\vestablished\x18\x04 \x01(\bR\vestablished\x12\x12\n" +
+	"\x04name\x18\x05 \x01(\tR\x04name\x12\x16\n" +
+	"\x06routes\x18\x06 \x01(\rR\x06routes\"g\n" +
 	"\x04Link\x12\x0e\n" +
 	"\x02to\x18\x01 \x01(\tR\x02to\x12\x0e\n" +
 	"\x02up\x18\x02 \x01(\bR\x02up\x12+\n" +
-	"\x03rtt\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x03rttB\x0eZ\foutrider/apib\x06proto3"
+	"\x03rtt\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x03rtt\x12\x12\n" +
+	"\x04path\x18\x04 \x01(\tR\x04pathB\x0eZ\foutrider/apib\x06proto3"
 
 var (
 	file_api_messages_proto_rawDescOnce sync.Once
@@ -2459,7 +2584,7 @@ func file_api_messages_proto_rawDescGZIP() []byte {
 	return file_api_messages_proto_rawDescData
 }
 
-var file_api_messages_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
+var file_api_messages_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
 var file_api_messages_proto_goTypes = []any{
 	(*Signed)(nil),                // 0: outrider.v1.Signed
 	(*Pair)(nil),                  // 1: outrider.v1.Pair
@@ -2476,79 +2601,88 @@ var file_api_messages_proto_goTypes = []any{
 	(*Announce)(nil),              // 12: outrider.v1.Announce
 	(*Script)(nil),                // 13: outrider.v1.Script
 	(*Assignment)(nil),            // 14: outrider.v1.Assignment
-	(*Watch)(nil),                 // 15: outrider.v1.Watch
-	(*Relearn)(nil),               // 16: outrider.v1.Relearn
-	(*Report)(nil),                // 17: outrider.v1.Report
-	(*Outcome)(nil),               // 18: outrider.v1.Outcome
-	(*Measurement)(nil),           // 19: outrider.v1.Measurement
-	(*Level)(nil),                 // 20: outrider.v1.Level
-	(*Reference)(nil),             // 21: outrider.v1.Reference
-	(*Census)(nil),                // 22: outrider.v1.Census
-	(*HeardRoute)(nil),            // 23: outrider.v1.HeardRoute
-	(*Health)(nil),                // 24: outrider.v1.Health
-	(*Feed)(nil),                  // 25: outrider.v1.Feed
-	(*Session)(nil),               // 26: outrider.v1.Session
-	(*Link)(nil),                  // 27: outrider.v1.Link
-	(*timestamppb.Timestamp)(nil), // 28: google.protobuf.Timestamp
-	(*durationpb.Duration)(nil),   // 29: google.protobuf.Duration
+	(*Registry)(nil),              // 15: outrider.v1.Registry
+	(*Watch)(nil),                 // 16: outrider.v1.Watch
+	(*Relearn)(nil),               // 17: outrider.v1.Relearn
+	(*Report)(nil),                // 18: outrider.v1.Report
+	(*Outcome)(nil),               // 19: outrider.v1.Outcome
+	(*Measurement)(nil),           // 20: outrider.v1.Measurement
+	(*Level)(nil),                 // 21: outrider.v1.Level
+	(*Reference)(nil),             // 22: outrider.v1.Reference
+	(*Census)(nil),                // 23: outrider.v1.Census
+	(*HeardRoute)(nil),            // 24: outrider.v1.HeardRoute
+	(*Health)(nil),                // 25: outrider.v1.Health
+	(*Feed)(nil),                  // 26: outrider.v1.Feed
+	(*Session)(nil),               // 27: outrider.v1.Session
+	(*Link)(nil),                  // 28: outrider.v1.Link
+	(*timestamppb.Timestamp)(nil), // 29: google.protobuf.Timestamp
+	(*durationpb.Duration)(nil),   // 30: google.protobuf.Duration
+	(*TunnelOffer)(nil),           // 31: outrider.v1.TunnelOffer
+	(*Customer)(nil),              // 32: outrider.v1.Customer
+	(*Refusal)(nil),               // 33: outrider.v1.Refusal
 }
 var file_api_messages_proto_depIdxs = []int32{
-	28, // 0: outrider.v1.Alarm.time:type_name -> google.protobuf.Timestamp
+	29, // 0: outrider.v1.Alarm.time:type_name -> google.protobuf.Timestamp
 	3,  // 1: outrider.v1.Alarm.rtt:type_name -> outrider.v1.RttAlarm
 	4,  // 2: outrider.v1.Alarm.route:type_name -> outrider.v1.RouteAlarm
 	1,  // 3: outrider.v1.RttAlarm.pair:type_name -> outrider.v1.Pair
-	29, // 4: outrider.v1.RttAlarm.before:type_name -> google.protobuf.Duration
-	29, // 5: outrider.v1.RttAlarm.after:type_name -> google.protobuf.Duration
-	29, // 6: outrider.v1.RttAlarm.threshold:type_name -> google.protobuf.Duration
-	29, // 7: outrider.v1.RttAlarm.surge:type_name -> google.protobuf.Duration
+	30, // 4: outrider.v1.RttAlarm.before:type_name -> google.protobuf.Duration
+	30, // 5: outrider.v1.RttAlarm.after:type_name -> google.protobuf.Duration
+	30, // 6: outrider.v1.RttAlarm.threshold:type_name -> google.protobuf.Duration
+	30, // 7: outrider.v1.RttAlarm.surge:type_name -> google.protobuf.Duration
 	5,  // 8: outrider.v1.RouteAlarm.facts:type_name -> outrider.v1.RouteFacts
-	28, // 9: outrider.v1.RouteAlarm.started:type_name -> google.protobuf.Timestamp
-	28, // 10: outrider.v1.RouteAlarm.last:type_name -> google.protobuf.Timestamp
+	29, // 9: outrider.v1.RouteAlarm.started:type_name -> google.protobuf.Timestamp
+	29, // 10: outrider.v1.RouteAlarm.last:type_name -> google.protobuf.Timestamp
 	6,  // 11: outrider.v1.RouteAlarm.policy:type_name -> outrider.v1.Clause
 	7,  // 12: outrider.v1.RouteAlarm.auto_ignore:type_name -> outrider.v1.AutoIgnore
-	29, // 13: outrider.v1.AutoIgnore.after:type_name -> google.protobuf.Duration
-	28, // 14: outrider.v1.Enrolment.time:type_name -> google.protobuf.Timestamp
+	30, // 13: outrider.v1.AutoIgnore.after:type_name -> google.protobuf.Duration
+	29, // 14: outrider.v1.Enrolment.time:type_name -> google.protobuf.Timestamp
 	9,  // 15: outrider.v1.Enrolment.prefixes:type_name -> outrider.v1.EnrolledPrefix
-	28, // 16: outrider.v1.Order.expires:type_name -> google.protobuf.Timestamp
-	0,  // 17: outrider.v1.Order.evidence:type_name -> outrider.v1.Signed
-	11, // 18: outrider.v1.Order.shift:type_name -> outrider.v1.Shift
-	12, // 19: outrider.v1.Order.announce:type_name -> outrider.v1.Announce
-	13, // 20: outrider.v1.Order.script:type_name -> outrider.v1.Script
-	0,  // 21: outrider.v1.Announce.enrolment:type_name -> outrider.v1.Signed
-	0,  // 22: outrider.v1.Assignment.orders:type_name -> outrider.v1.Signed
-	15, // 23: outrider.v1.Assignment.watches:type_name -> outrider.v1.Watch
-	16, // 24: outrider.v1.Assignment.relearn:type_name -> outrider.v1.Relearn
-	0,  // 25: outrider.v1.Watch.alarm:type_name -> outrider.v1.Signed
-	29, // 26: outrider.v1.Watch.interval:type_name -> google.protobuf.Duration
-	1,  // 27: outrider.v1.Watch.pairs:type_name -> outrider.v1.Pair
-	1,  // 28: outrider.v1.Relearn.pair:type_name -> outrider.v1.Pair
-	28, // 29: outrider.v1.Relearn.alarm_time:type_name -> google.protobuf.Timestamp
-	18, // 30: outrider.v1.Report.outcomes:type_name -> outrider.v1.Outcome
-	19, // 31: outrider.v1.Report.measurements:type_name -> outrider.v1.Measurement
-	24, // 32: outrider.v1.Report.health:type_name -> outrider.v1.Health
-	29, // 33: outrider.v1.Measurement.probe:type_name -> google.protobuf.Duration
-	29, // 34: outrider.v1.Measurement.threshold:type_name -> google.protobuf.Duration
-	20, // 35: outrider.v1.Measurement.levels:type_name -> outrider.v1.Level
-	21, // 36: outrider.v1.Measurement.references:type_name -> outrider.v1.Reference
-	22, // 37: outrider.v1.Measurement.home:type_name -> outrider.v1.Census
-	22, // 38: outrider.v1.Measurement.all:type_name -> outrider.v1.Census
-	23, // 39: outrider.v1.Measurement.routes:type_name -> outrider.v1.HeardRoute
-	1,  // 40: outrider.v1.Level.pair:type_name -> outrider.v1.Pair
-	29, // 41: outrider.v1.Level.rtt:type_name -> google.protobuf.Duration
-	29, // 42: outrider.v1.Level.age:type_name -> google.protobuf.Duration
-	29, // 43: outrider.v1.Level.span:type_name -> google.protobuf.Duration
-	29, // 44: outrider.v1.Reference.baseline:type_name -> google.protobuf.Duration
-	29, // 45: outrider.v1.Reference.probe:type_name -> google.protobuf.Duration
-	29, // 46: outrider.v1.HeardRoute.age:type_name -> google.protobuf.Duration
-	26, // 47: outrider.v1.Health.sessions:type_name -> outrider.v1.Session
-	27, // 48: outrider.v1.Health.links:type_name -> outrider.v1.Link
-	25, // 49: outrider.v1.Health.feeds:type_name -> outrider.v1.Feed
-	29, // 50: outrider.v1.Link.rtt:type_name -> google.protobuf.Duration
-	51, // [51:51] is the sub-list for method output_type
-	51, // [51:51] is the sub-list for method input_type
-	51, // [51:51] is the sub-list for extension type_name
-	51, // [51:51] is the sub-list for extension extendee
-	0,  // [0:51] is the sub-list for field type_name
+	31, // 16: outrider.v1.Enrolment.tunnel:type_name -> outrider.v1.TunnelOffer
+	29, // 17: outrider.v1.Order.expires:type_name -> google.protobuf.Timestamp
+	0,  // 18: outrider.v1.Order.evidence:type_name -> outrider.v1.Signed
+	11, // 19: outrider.v1.Order.shift:type_name -> outrider.v1.Shift
+	12, // 20: outrider.v1.Order.announce:type_name -> outrider.v1.Announce
+	13, // 21: outrider.v1.Order.script:type_name -> outrider.v1.Script
+	0,  // 22: outrider.v1.Announce.enrolment:type_name -> outrider.v1.Signed
+	0,  // 23: outrider.v1.Assignment.orders:type_name -> outrider.v1.Signed
+	16, // 24: outrider.v1.Assignment.watches:type_name -> outrider.v1.Watch
+	17, // 25: outrider.v1.Assignment.relearn:type_name -> outrider.v1.Relearn
+	0,  // 26: outrider.v1.Assignment.registry:type_name -> outrider.v1.Signed
+	29, // 27: outrider.v1.Registry.time:type_name -> google.protobuf.Timestamp
+	32, // 28: outrider.v1.Registry.customers:type_name -> outrider.v1.Customer
+	0,  // 29: outrider.v1.Watch.alarm:type_name -> outrider.v1.Signed
+	30, // 30: outrider.v1.Watch.interval:type_name -> google.protobuf.Duration
+	1,  // 31: outrider.v1.Watch.pairs:type_name -> outrider.v1.Pair
+	1,  // 32: outrider.v1.Relearn.pair:type_name -> outrider.v1.Pair
+	29, // 33: outrider.v1.Relearn.alarm_time:type_name -> google.protobuf.Timestamp
+	19, // 34: outrider.v1.Report.outcomes:type_name -> outrider.v1.Outcome
+	20, // 35: outrider.v1.Report.measurements:type_name -> outrider.v1.Measurement
+	25, // 36: outrider.v1.Report.health:type_name -> outrider.v1.Health
+	30, // 37: outrider.v1.Measurement.probe:type_name -> google.protobuf.Duration
+	30, // 38: outrider.v1.Measurement.threshold:type_name -> google.protobuf.Duration
+	21, // 39: outrider.v1.Measurement.levels:type_name -> outrider.v1.Level
+	22, // 40: outrider.v1.Measurement.references:type_name -> outrider.v1.Reference
+	23, // 41: outrider.v1.Measurement.home:type_name -> outrider.v1.Census
+	23, // 42: outrider.v1.Measurement.all:type_name -> outrider.v1.Census
+	24, // 43: outrider.v1.Measurement.routes:type_name -> outrider.v1.HeardRoute
+	1,  // 44: outrider.v1.Level.pair:type_name -> outrider.v1.Pair
+	30, // 45: outrider.v1.Level.rtt:type_name -> google.protobuf.Duration
+	30, // 46: outrider.v1.Level.age:type_name -> google.protobuf.Duration
+	30, // 47: outrider.v1.Level.span:type_name -> google.protobuf.Duration
+	30, // 48: outrider.v1.Reference.baseline:type_name -> google.protobuf.Duration
+	30, // 49: outrider.v1.Reference.probe:type_name -> google.protobuf.Duration
+	30, // 50: outrider.v1.HeardRoute.age:type_name -> google.protobuf.Duration
+	27, // 51: outrider.v1.Health.sessions:type_name -> outrider.v1.Session
+	28, // 52: outrider.v1.Health.links:type_name -> outrider.v1.Link
+	26, // 53: outrider.v1.Health.feeds:type_name -> outrider.v1.Feed
+	33, // 54: outrider.v1.Health.refusals:type_name -> outrider.v1.Refusal
+	30, // 55: outrider.v1.Link.rtt:type_name -> google.protobuf.Duration
+	56, // [56:56] is the sub-list for method output_type
+	56, // [56:56] is the sub-list for method input_type
+	56, // [56:56] is the sub-list for extension type_name
+	56, // [56:56] is the sub-list for extension extendee
+	0,  // [0:56] is the sub-list for field type_name
 }
 
 func init() { file_api_messages_proto_init() }
@@ -2556,6 +2690,7 @@ func file_api_messages_proto_init() {
 	if File_api_messages_proto != nil {
 		return
 	}
+	file_api_customers_proto_init()
 	file_api_messages_proto_msgTypes[2].OneofWrappers = []any{
 		(*Alarm_Rtt)(nil),
 		(*Alarm_Route)(nil),
@@ -2572,7 +2707,7 @@ func file_api_messages_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_messages_proto_rawDesc), len(file_api_messages_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   28,
+			NumMessages:   29,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -148,12 +148,14 @@ func (p *Plan) routingConfig(log *slog.Logger) sbas.Config {
 			v4, v6 := id.Roster.InternalAddrs(m)
 			return sbas.Member{Name: m.Name, Index: m.Index, Internal4: v4, Internal6: v6, WireGuardKey: m.PublicKey, SCION: m.SCION}
 		}),
-		Upstreams: message.Map(cfg.Upstreams, func(u config.Upstream) sbas.Upstream { return sbas.Upstream(u) }),
-		Prefixes: message.Map(cfg.Prefixes, func(home config.Prefix) sbas.HomePrefix {
+		Upstreams: message.Map(cfg.Upstreams, func(u config.Upstream) sbas.Upstream { return sbas.Upstream{Address: u.Address, AS: u.AS} }),
+		Registry: sbas.Registry{Prefixes: message.Map(cfg.Prefixes, func(home config.Prefix) sbas.HomePrefix {
 			return sbas.HomePrefix{Prefix: home.Prefix, Origin: cmp.Or(home.Origin, id.Roster.AS), Customer: home.Customer}
 		}),
-		Customers: message.Map(cfg.Customers, func(c config.Customer) sbas.Customer { return sbas.Customer(c) }),
-		Tunnel:    sbas.TunnelConfig(cfg.Tunnel),
-		Backbone:  sbas.BackboneConfig{SCIONDaemon: cfg.SCIONDaemon},
+			Customers: message.Map(cfg.Customers, func(c config.Customer) sbas.Customer {
+				return sbas.Customer{Name: c.Name, AS: c.AS, PublicKey: c.PublicKey, Addresses: c.Addresses}
+			})},
+		Tunnel:   sbas.TunnelConfig(cfg.Tunnel),
+		Backbone: sbas.BackboneConfig{SCIONDaemon: cfg.SCIONDaemon},
 	}
 }

@@ -1,7 +1,6 @@
 package sbas
 
 import (
-	"cmp"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -26,16 +25,6 @@ func (cfg Config) self() Member {
 		}
 	}
 	return Member{}
-}
-
-// remotes returns the members that the backbone reaches, by index.
-func (cfg Config) remotes() []Member {
-	if cfg.Backbone.SCIONDaemon == "" {
-		return nil
-	}
-	remotes := slices.DeleteFunc(slices.Clone(cfg.Members), func(m Member) bool { return m.Name == cfg.Name })
-	slices.SortFunc(remotes, func(a, b Member) int { return cmp.Compare(a.Index, b.Index) })
-	return remotes
 }
 
 // tunnelAddress returns our address on the tunnel's subnet that holds a customer's.

@@ -19,7 +19,7 @@ func loneConfig(tb testing.TB) sbas.Config {
 		Name: "a", AS: ourAS, WireGuardKey: newKey(tb), Members: []sbas.Member{{Name: "a", Index: 1}},
 		Upstreams: []sbas.Upstream{{Address: addr("198.19.1.1"), AS: ispAS}, {Address: addr("2001:db8:f1::1"), AS: ispAS}},
 		Tunnel:    sbas.TunnelConfig{ListenPort: 51820, Addresses: []netip.Prefix{prefix("198.19.250.1/24")}},
-		Customers: []sbas.Customer{{Name: "shop", AS: shopAS, PublicKey: newKey(tb).PublicKey(), Addresses: []netip.Addr{addr("198.19.250.2")}}},
+		Registry:  sbas.Registry{Customers: []sbas.Customer{{Name: "shop", AS: shopAS, PublicKey: newKey(tb).PublicKey(), Addresses: []netip.Addr{addr("198.19.250.2")}}}},
 	}
 }
 
@@ -103,7 +103,7 @@ func TestChoosesAmongUpstreams(t *testing.T) {
 	s := &site{host: newHost(t), config: sbas.Config{
 		Name: "a", AS: ourAS, Members: []sbas.Member{{Name: "a", Index: 1}},
 		Upstreams: []sbas.Upstream{{Address: addr("198.19.1.1"), AS: 64601}, {Address: addr("198.19.2.1"), AS: 64602}},
-		Prefixes:  []sbas.HomePrefix{{Prefix: prefix("198.18.0.0/24"), Origin: ourAS}},
+		Registry:  sbas.Registry{Prefixes: []sbas.HomePrefix{{Prefix: prefix("198.18.0.0/24"), Origin: ourAS}}},
 	}}
 	s.ip(t, "address add 198.18.0.1/32 dev lo")
 	var upstreams []bird

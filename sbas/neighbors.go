@@ -8,7 +8,6 @@ import (
 	"slices"
 
 	"outrider/internal/ids"
-	"outrider/sbas/internal/backbone"
 	"outrider/sbas/internal/speaker"
 	"outrider/sbas/tunnel"
 )
@@ -69,14 +68,6 @@ func (cfg Config) tunnelConfig() tunnel.Config {
 	for _, customer := range cfg.Customers {
 		allowed := append(hostPrefixes(customer.Addresses), cfg.prefixesOf(customer.Name)...)
 		config.Peers = append(config.Peers, tunnel.Peer{PublicKey: customer.PublicKey, AllowedIPs: allowed})
-	}
-	return config
-}
-
-func (cfg Config) backboneConfig(changed func()) backbone.Config {
-	config := backbone.Config{PrivateKey: cfg.WireGuardKey, Address: cfg.self().SCION, Changed: changed, Logger: cfg.Logger}
-	for _, member := range cfg.remotes() {
-		config.Peers = append(config.Peers, backbone.Peer{Name: member.Name, Device: member.Device(), PublicKey: member.WireGuardKey, Address: member.SCION})
 	}
 	return config
 }

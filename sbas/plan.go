@@ -96,6 +96,7 @@ func (cfg Config) plan(f facts, shifts []Shift) plan {
 		p.addRemote(cfg.self(), member, f.remotes[member.Name])
 	}
 	p.addShifts(cfg, f, shifts)
+	p.addEgress(cfg, f)
 	return p
 }
 

@@ -29,6 +29,7 @@ type PoP struct {
 	bgp      speaker.Config
 	rib      *speaker.RIB
 	internet *kernel.Internet
+	egress   *egress
 
 	started        atomic.Bool
 	ready, stopped chan struct{}
@@ -67,7 +68,8 @@ func New(cfg Config) (*PoP, error) {
 		ready:    make(chan struct{}), stopped: make(chan struct{}),
 		wake: make(chan struct{}, 1), shiftedIPv6: make(chan struct{}, 1),
 	}
-	p.rib = speaker.NewRIB(p.bgp, speaker.Events{Internet: p.internet.Touch, UpstreamLost: p.internet.TouchAll, Secure: p.requestReconcile})
+	p.egress = newEgress(p)
+	p.rib = speaker.NewRIB(p.bgp, speaker.Events{Internet: p.egress.touch, UpstreamLost: p.egress.touchAll, Secure: p.requestReconcile})
 	p.secure.Store(&secureTable{})
 	return p, nil
 }
@@ -94,6 +96,7 @@ func (p *PoP) Run(ctx context.Context) (err error) {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return watcher.Run(ctx, p.kernelChanged) })
 	group.Go(func() error { return p.internet.Run(ctx, p.rib) })
+	group.Go(func() error { return p.egress.run(ctx) })
 	group.Go(func() error { return p.keepReconciled(ctx) })
 	group.Go(func() error { return p.keepSocketsFresh(ctx) })
 	if p.backbone != nil {
@@ -143,7 +146,7 @@ func (p *PoP) open(onExit func(func() error)) (*kernel.Watcher, error) {
 func (p *PoP) openDevices(onExit func(func() error)) (err error) {
 	devices := p.BackboneDevices()
 	if len(devices) > 0 {
-		p.backbone, err = backbone.OpenSCION(p.cfg.backboneConfig(p.requestReconcile), p.cfg.Backbone.SCIONDaemon)
+		p.backbone, err = p.cfg.openBackbone(p.requestReconcile)
 		if err != nil {
 			return err
 		}
@@ -233,6 +236,7 @@ func (p *PoP) Status() Status {
 			To: remotes[i].Name, Up: link.Up, RTT: link.RTT, Paths: link.Paths, Path: link.Path, Switches: link.Switches,
 		})
 	}
+	status.Warnings = append(status.Warnings, p.egress.warnings()...)
 	return status
 }
 

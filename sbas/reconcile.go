@@ -59,6 +59,9 @@ func signal(waiting chan<- struct{}) {
 }
 
 func (p *PoP) kernelChanged(change kernel.Change) {
+	if p.egress.kernelChanged(change) {
+		return
+	}
 	switch {
 	case change.Table == kernel.TableInternet:
 		p.internet.Touch(change.To)

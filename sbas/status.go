@@ -22,7 +22,19 @@ type Status struct {
 	Sessions []Session
 	Links    []Link
 	// Dropped counts the short, foreign or forged datagrams on the backbone port.
-	Dropped uint64
+	Dropped  uint64
+	Refusals []Refusal
+	// Warnings name what will soon stop working, or works only in part.
+	Warnings []string
+}
+
+// Refusal is a route or traffic that the PoP turns away.
+type Refusal struct {
+	// Kind is as in Session, and From the neighbour's name.
+	Kind, From string
+	// Prefix is zero where it is not about a route.
+	Prefix netip.Prefix
+	Reason string
 }
 
 // The values of Session.Kind.

@@ -3,13 +3,11 @@ package sbas
 import (
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"slices"
 
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
-	"outrider/sbas/internal/backbone"
 	"outrider/sbas/internal/kernel"
 )
 
@@ -34,6 +32,7 @@ func (cfg Config) validate() error {
 		"the PoP has no WireGuard private key, which customers and the backbone need")
 	c.checkMembers()
 	c.checkBackbone()
+	c.checkEgress()
 	for _, upstream := range cfg.Upstreams {
 		who := "upstream " + upstream.Address.String()
 		c.checkAddress(who, upstream.Address)
@@ -88,25 +87,6 @@ func (c *checker) checkMembers() {
 		}
 		if member.WireGuardKey != (wgtypes.Key{}) {
 			c.unique(who, "the WireGuard key "+member.WireGuardKey.String())
-		}
-	}
-}
-
-func (c *checker) checkBackbone() {
-	if len(c.remotes()) == 0 {
-		return
-	}
-	_, _, err := net.SplitHostPort(c.Backbone.SCIONDaemon)
-	c.require(err == nil, "the SCION daemon's address %q is not like 127.0.0.1:30255", c.Backbone.SCIONDaemon)
-	self := c.self()
-	c.require(len(self.internal()) > 0, "member %q needs an internal address for the backbone", c.Name)
-	for _, member := range c.Members {
-		who := fmt.Sprintf("member %q", member.Name)
-		c.require(member.WireGuardKey != wgtypes.Key{}, "%s has no WireGuard public key", who)
-		c.require(member.Internal4.IsValid() == self.Internal4.IsValid() && member.Internal6.IsValid() == self.Internal6.IsValid(),
-			"%s needs internal addresses of the same families as member %q", who, c.Name)
-		if address, err := backbone.ParseAddress(member.SCION); c.require(err == nil, "%s: %v", who, err) {
-			c.unique(who, "the SCION address "+address.String())
 		}
 	}
 }

@@ -22,17 +22,19 @@ var (
 func sample() Config {
 	cfg := Config{
 		Name: "a", AS: 64512, WireGuardKey: wgtypes.Key{1: 1},
-		Upstreams: []Upstream{{ip("198.19.1.1"), 64600}, {ip("2001:db8:f1::1"), 64600}},
-		Prefixes:  []HomePrefix{{cidr("198.18.0.0/24"), 64512, ""}, {cidr("198.18.2.0/23"), 64700, "shop"}, {cidr("2001:db8:100::/48"), 64512, ""}},
-		Customers: []Customer{{"shop", 64700, wgtypes.Key{9}, []netip.Addr{ip("198.19.250.2")}}},
-		Tunnel:    TunnelConfig{51820, []netip.Prefix{cidr("198.19.250.1/24")}},
-		Backbone:  BackboneConfig{"198.19.200.1:30255"},
+		Upstreams: []Upstream{{Address: ip("198.19.1.1"), AS: 64600}, {Address: ip("2001:db8:f1::1"), AS: 64600}},
+		Registry: Registry{
+			Prefixes:  []HomePrefix{{cidr("198.18.0.0/24"), 64512, "", false}, {cidr("198.18.2.0/23"), 64700, "shop", false}, {cidr("2001:db8:100::/48"), 64512, "", false}},
+			Customers: []Customer{{Name: "shop", AS: 64700, PublicKey: wgtypes.Key{9}, Addresses: []netip.Addr{ip("198.19.250.2")}}},
+		},
+		Tunnel:   TunnelConfig{51820, []netip.Prefix{cidr("198.19.250.1/24")}},
+		Backbone: BackboneConfig{SCIONDaemon: "198.19.200.1:30255"},
 	}
 	for i, name := range []ids.PoP{"a", "b", "c"} {
 		n := i + 1
 		cfg.Members = append(cfg.Members, Member{
-			name, n, ip(fmt.Sprint("198.19.255.", n)), ip(fmt.Sprint("2001:db8:ffff::", n)),
-			wgtypes.Key{1: byte(n)}.PublicKey(), fmt.Sprintf("1-ff00:0:1%d0,198.19.200.%[1]d:30100", n),
+			Name: name, Index: n, Internal4: ip(fmt.Sprint("198.19.255.", n)), Internal6: ip(fmt.Sprint("2001:db8:ffff::", n)),
+			WireGuardKey: wgtypes.Key{1: byte(n)}.PublicKey(), SCION: fmt.Sprintf("1-ff00:0:1%d0,198.19.200.%[1]d:30100", n),
 		})
 	}
 	return cfg

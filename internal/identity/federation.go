@@ -85,7 +85,7 @@ func Add(dir string, m Member) error {
 	var roster Roster
 	if err == nil {
 		defer lock.Close()
-		roster, err = readRoster(filepath.Join(dir, rosterFile))
+		roster, err = ReadRoster(filepath.Join(dir, rosterFile))
 	}
 	if errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("%s holds no federation; make one with `outrider federation init`", dir)

@@ -48,6 +48,8 @@ type Subject struct {
 	Name             ids.PoP
 	Operator         ids.Operator
 	PoP, Coordinator bool
+	// Authority is set for the CA itself.
+	Authority bool
 }
 
 // SubjectOf reads a certificate: the name is its common name, the operator its
@@ -57,6 +59,7 @@ func SubjectOf(cert *x509.Certificate) Subject {
 		Name:        ids.PoP(cert.Subject.CommonName),
 		PoP:         slices.Contains(cert.Subject.OrganizationalUnit, rolePoP),
 		Coordinator: slices.Contains(cert.Subject.OrganizationalUnit, roleCoordinator),
+		Authority:   cert.IsCA,
 	}
 	if len(cert.Subject.Organization) > 0 {
 		s.Operator = ids.Operator(cert.Subject.Organization[0])
@@ -111,7 +114,7 @@ func load(dir string) (*Identity, error) {
 	if id.WireGuardKey, err = readLine(filepath.Join(dir, wireGuardKeyFile), parse.WireGuardKey); err != nil {
 		return nil, err
 	}
-	if id.Roster, err = readRoster(filepath.Join(dir, rosterFile)); err != nil {
+	if id.Roster, err = ReadRoster(filepath.Join(dir, rosterFile)); err != nil {
 		return nil, err
 	}
 	subject := SubjectOf(id.cert)

@@ -21,7 +21,7 @@ func OneBoxDir(stateDir string) string {
 // EnsureOneBox makes OneBoxDir unless it exists.
 func EnsureOneBox(stateDir string) error {
 	dir := filepath.Join(stateDir, "federation")
-	roster, err := readRoster(filepath.Join(dir, rosterFile))
+	roster, err := ReadRoster(filepath.Join(dir, rosterFile))
 	if errors.Is(err, fs.ErrNotExist) {
 		err = Init(dir, Roster{})
 	}

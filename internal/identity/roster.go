@@ -2,6 +2,8 @@ package identity
 
 import (
 	"bytes"
+	"crypto/sha256"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -33,8 +35,17 @@ type Roster struct {
 	AS ids.ASN
 	// Internal4 and Internal6 number the PoPs on the backbone and are never announced.
 	Internal4, Internal6 netip.Prefix
-	Members              []Member
+	// Pools are the federation's own prefixes, at most one a family, from which customers get single addresses.
+	Pools []netip.Prefix
+	// Fingerprint is the SHA-256 of the CA's certificate.
+	Fingerprint Fingerprint
+	Members     []Member
 }
+
+// Fingerprint names a federation.
+type Fingerprint [sha256.Size]byte
+
+func (f Fingerprint) String() string { return hex.EncodeToString(f[:]) }
 
 // Member is one entry of the roster.
 type Member struct {
@@ -44,7 +55,11 @@ type Member struct {
 	Address             netip.Addr
 	GossipPort, APIPort uint16
 	// SCION is the address of the PoP's backbone socket, or empty.
-	SCION     string
+	SCION string
+	// BackboneIP is its socket on an IP backbone, or zero.
+	BackboneIP netip.AddrPort
+	// Prefixes are those that it may redistribute from its config file.
+	Prefixes  []netip.Prefix
 	PublicKey wgtypes.Key
 }
 
@@ -130,7 +145,8 @@ func ParseSCION(text string) (string, error) {
 	return text, nil
 }
 
-func readRoster(name string) (Roster, error) {
+// ReadRoster reads a federation.yaml.
+func ReadRoster(name string) (Roster, error) {
 	file, err := yamlfile.Open(name)
 	if err != nil {
 		return Roster{}, err

@@ -11,7 +11,7 @@ import (
 
 // The text uses every key of version 1. It never changes: a release must read all of it.
 func TestRosterVersion1ReadsWhole(t *testing.T) {
-	got, err := readRoster(testenv.File(t, rosterFile, `version: 1
+	got, err := ReadRoster(testenv.File(t, rosterFile, `version: 1
 as: 64512
 internal4: 198.19.255.0/24
 internal6: "2001:db8:ffff::/64"

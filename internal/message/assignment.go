@@ -39,12 +39,19 @@ type Assignment struct {
 	Orders  []Order
 	Watches []Watch
 	Relearn []Relearn
+	// Registry is nil where it has not changed since the last assignment on the stream.
+	Registry *Registry
 }
 
 // Proto returns the wire form, with the orders signed.
 func (a Assignment) Proto(s Signer) *api.Assignment {
+	var registry *api.Signed
+	if a.Registry != nil {
+		registry = a.Registry.Signed(s).Seal.Proto()
+	}
 	return &api.Assignment{
-		Orders: Map(a.Orders, func(o Order) *api.Signed { return o.Sign(s) }),
+		Registry: registry,
+		Orders:   Map(a.Orders, func(o Order) *api.Signed { return o.Sign(s) }),
 		Watches: Map(a.Watches, func(w Watch) *api.Watch {
 			return &api.Watch{
 				Id: uint64(w.ID), Alarm: w.Alarm.Seal.Proto(), Interval: durationpb.New(w.Interval),
@@ -92,6 +99,13 @@ func OpenAssignment(v Verifier, wire *api.Assignment) (a Assignment, refused []O
 			refused = append(refused, Outcome{Refusal: err.Error()})
 		} else {
 			a.Relearn = append(a.Relearn, relearn)
+		}
+	}
+	if wire.GetRegistry() != nil {
+		if registry, err := OpenRegistry(v, wire.GetRegistry()); err != nil {
+			refused = append(refused, Outcome{Refusal: err.Error()})
+		} else {
+			a.Registry = &registry
 		}
 	}
 	return a, refused

@@ -37,6 +37,17 @@ func (d *decoder) prefix(text string) netip.Prefix {
 	return p
 }
 
+func (d *decoder) addr(text string) netip.Addr { return decoded(d, netip.ParseAddr)(text) }
+
+// decoded makes a parser report to d.
+func decoded[T any](d *decoder, parse func(string) (T, error)) func(string) T {
+	return func(text string) T {
+		value, err := parse(text)
+		d.fail(err)
+		return value
+	}
+}
+
 func (d *decoder) time(t *timestamppb.Timestamp) time.Time {
 	d.fail(t.CheckValid())
 	return t.AsTime()

@@ -97,8 +97,10 @@ type Enrolment struct {
 	Time     time.Time        `json:"time"`
 	Prefixes []EnrolledPrefix `json:"prefixes"`
 	// AS is the federation's.
-	AS   ids.ASN `json:"as,omitempty"`
-	Seal Seal    `json:"seal,omitzero"`
+	AS ids.ASN `json:"as,omitempty"`
+	// Tunnel is nil where the PoP takes no customers.
+	Tunnel *TunnelOffer `json:"tunnel,omitempty"`
+	Seal   Seal         `json:"seal,omitzero"`
 }
 
 // Find returns the terms for exactly this prefix.
@@ -115,6 +117,7 @@ func (e Enrolment) Find(prefix netip.Prefix) (EnrolledPrefix, bool) {
 func (e Enrolment) Signed(s Signer) Enrolment {
 	e.Seal = seal(s, &api.Enrolment{
 		Pop: string(e.PoP), FederationAs: uint32(e.AS), Time: timestamppb.New(e.Time), Prefixes: Map(e.Prefixes, EnrolledPrefix.Proto),
+		Tunnel: e.Tunnel.proto(),
 	})
 	return e
 }
@@ -128,7 +131,7 @@ func OpenEnrolment(v Verifier, signed *api.Signed) (Enrolment, error) {
 	var d decoder
 	e := Enrolment{
 		PoP: ids.PoP(wire.GetPop()), AS: ids.ASN(wire.GetFederationAs()), Time: d.time(wire.GetTime()),
-		Prefixes: Map(wire.GetPrefixes(), d.enrolledPrefix), Seal: sealOf(signed),
+		Prefixes: Map(wire.GetPrefixes(), d.enrolledPrefix), Tunnel: d.tunnelOffer(wire.GetTunnel()), Seal: sealOf(signed),
 	}
 	return e, d.result("enrolment")
 }

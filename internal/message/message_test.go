@@ -54,7 +54,10 @@ func TestAReportSurvivesTheWire(t *testing.T) {
 			References: []Reference{{pair.Remote, 9, 10}}, Home: Census{12, 11}, All: Census{14, 13},
 			Routes: []HeardRoute{{pair.Home, []ids.ASN{15, 16}, 17}},
 		}},
-		Health: &Health{1, 2, 3, 4, 5, 6, []Session{{"upstream", pair.Home.Addr(), 7, true}}, []Link{{"b", true, 8}}, []Feed{{"ris", true, 9, 10}}, []string{"a warning"}},
+		Health: &Health{
+			1, 2, 3, 4, 5, 6, []Session{{"upstream", pair.Home.Addr(), 7, true, "AS7", 11}}, []Link{{"b", true, 8, "a>b"}}, []Feed{{"ris", true, 9, 10}},
+			[]string{"a warning"}, []Refusal{{"customer", "acme", pair.Home, "no ROA"}, {Kind: "pop", From: "b", Reason: "spoofed"}}, 12,
+		},
 	}
 	got, err := ParseReport(want.Proto())
 	if err != nil {

@@ -40,6 +40,17 @@ type Health struct {
 	Links                                        []Link
 	Feeds                                        []Feed
 	Warnings                                     []string
+	Refusals                                     []Refusal
+	BackboneDropped                              uint64
+}
+
+// Refusal is a route or traffic that a PoP turns away.
+type Refusal struct {
+	// Kind is upstream, customer or pop, and From its name.
+	Kind, From string
+	// Prefix is zero where it is not about a route.
+	Prefix netip.Prefix
+	Reason string
 }
 
 // Feed is the state of a live source of BGP updates.
@@ -55,13 +66,16 @@ type Session struct {
 	Address     netip.Addr
 	AS          ids.ASN
 	Established bool
+	Name        string
+	Routes      int
 }
 
 // Link is the backbone from the reporting PoP to another.
 type Link struct {
-	To  ids.PoP
-	Up  bool
-	RTT time.Duration
+	To   ids.PoP
+	Up   bool
+	RTT  time.Duration
+	Path string
 }
 
 // Proto returns the wire form.
@@ -84,15 +98,18 @@ func (h Health) Proto() *api.Health {
 		Profiled: uint32(h.Profiled), Alarms: uint32(h.Alarms), AlarmsHeard: uint32(h.AlarmsHeard),
 		GossipMembers: uint32(h.GossipMembers), Samples: h.Samples, Evictions: h.Evictions,
 		Sessions: Map(h.Sessions, func(s Session) *api.Session {
-			return &api.Session{Kind: s.Kind, Address: s.Address.String(), PeerAs: uint32(s.AS), Established: s.Established}
+			return &api.Session{Kind: s.Kind, Address: s.Address.String(), PeerAs: uint32(s.AS), Established: s.Established, Name: s.Name, Routes: uint32(s.Routes)}
 		}),
 		Links: Map(h.Links, func(l Link) *api.Link {
-			return &api.Link{To: string(l.To), Up: l.Up, Rtt: durationpb.New(l.RTT)}
+			return &api.Link{To: string(l.To), Up: l.Up, Rtt: durationpb.New(l.RTT), Path: wireText(l.Path)}
 		}),
 		Feeds: Map(h.Feeds, func(f Feed) *api.Feed {
 			return &api.Feed{Name: f.Name, Up: f.Up, Updates: f.Updates, Skipped: f.Skipped}
 		}),
-		Warnings: Map(h.Warnings, wireText),
+		Warnings: Map(h.Warnings, wireText), BackboneDropped: h.BackboneDropped,
+		Refusals: Map(h.Refusals, func(r Refusal) *api.Refusal {
+			return &api.Refusal{Kind: r.Kind, From: r.From, Prefix: PrefixText(r.Prefix), Reason: wireText(r.Reason)}
+		}),
 	}
 }
 
@@ -116,16 +133,20 @@ func (d *decoder) health(h *api.Health) *Health {
 		Profiled: int(h.GetProfiled()), Alarms: int(h.GetAlarms()), AlarmsHeard: int(h.GetAlarmsHeard()),
 		GossipMembers: int(h.GetGossipMembers()), Samples: h.GetSamples(), Evictions: h.GetEvictions(),
 		Sessions: Map(h.GetSessions(), func(s *api.Session) Session {
-			address, err := netip.ParseAddr(s.GetAddress())
-			d.fail(err)
-			return Session{Kind: s.GetKind(), Address: address, AS: ids.ASN(s.GetPeerAs()), Established: s.GetEstablished()}
+			return Session{
+				Kind: s.GetKind(), Name: s.GetName(), Address: d.addr(s.GetAddress()), AS: ids.ASN(s.GetPeerAs()),
+				Established: s.GetEstablished(), Routes: int(s.GetRoutes()),
+			}
 		}),
 		Links: Map(h.GetLinks(), func(l *api.Link) Link {
-			return Link{To: ids.PoP(l.GetTo()), Up: l.GetUp(), RTT: d.duration(l.GetRtt())}
+			return Link{To: ids.PoP(l.GetTo()), Up: l.GetUp(), RTT: d.duration(l.GetRtt()), Path: l.GetPath()}
 		}),
 		Feeds: Map(h.GetFeeds(), func(f *api.Feed) Feed {
 			return Feed{Name: f.GetName(), Up: f.GetUp(), Updates: f.GetUpdates(), Skipped: f.GetSkipped()}
 		}),
-		Warnings: h.GetWarnings(),
+		Warnings: h.GetWarnings(), BackboneDropped: h.GetBackboneDropped(),
+		Refusals: Map(h.GetRefusals(), func(r *api.Refusal) Refusal {
+			return Refusal{Kind: r.GetKind(), From: r.GetFrom(), Prefix: d.optionalPrefix(r.GetPrefix()), Reason: r.GetReason()}
+		}),
 	}
 }
