@@ -4,16 +4,19 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"outrider/internal/identity"
 	"outrider/internal/ids"
+	"outrider/internal/message"
 	"outrider/internal/parse"
 )
 
 func federationCommand() *cobra.Command {
-	return group("federation", "Make a federation's CA and its members' keys", federationInitCommand(), federationAddCommand())
+	return group("federation", "Make a federation's CA and its members' keys", federationInitCommand(), federationAddCommand(),
+		federationGrantCommand(), federationPoolCommand())
 }
 
 func federationInitCommand() *cobra.Command {
@@ -26,6 +29,7 @@ func federationInitCommand() *cobra.Command {
 	cmd.Flags().Var(parsed(&roster.AS, "number", ids.ParseASN), "as", "the AS that the PoPs form; without one they only detect")
 	cmd.Flags().Var(parsedList(&internal, "prefix", parse.Prefix), "internal",
 		fmt.Sprintf("addresses for the PoPs on the backbone, one prefix a family (default %s,%s)", identity.DefaultInternal4, identity.DefaultInternal6))
+	cmd.Flags().Var(parsedList(&roster.Pools, "prefix", parse.Prefix), "pool", "the federation's own addresses for customers that bring none, one prefix a family")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		for _, prefix := range internal {
 			family := &roster.Internal6
@@ -49,7 +53,7 @@ func federationInitCommand() *cobra.Command {
 
 func federationAddCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "add DIR NAME --address IP", Short: "Make a member's keys and certificate, and put it on the roster", Args: takes(2, 2),
+		Use: "add DIR NAME --address IP", Short: "Make a member's keys and certificate, and put it on the roster", Args: takes(2, many),
 		Example: "  outrider federation add ./federation ams --operator alpha --address 192.0.2.1 --scion 1-ff00:0:110,192.0.2.1:30100 --coordinator",
 	}
 	member := identity.Member{GossipPort: identity.DefaultGossipPort, APIPort: identity.DefaultAPIPort}
@@ -57,6 +61,8 @@ func federationAddCommand() *cobra.Command {
 	flags.Var(parsed(&member.Address, "ip", parse.Addr), "address", "where the other members reach it")
 	flags.Var(parsed(&member.Operator, "name", parse.Name[ids.Operator]), "operator", "who runs it (default: its own name)")
 	flags.Var(parsed(&member.SCION, "address", identity.ParseSCION), "scion", "its backbone socket, as ISD-AS,IP:PORT")
+	flags.Var(parsed(&member.BackboneIP, "address", identity.ParseBackboneIP), "backbone-ip", "its socket on an IP backbone, as IP:PORT")
+	flags.Var(parsedList(&member.Prefixes, "prefix", parse.Prefix), "prefix", "a prefix in its config file that it may redistribute; give as many as you need")
 	flags.Var(parsed(&member.GossipPort, "port", parse.Port), "gossip-port", "its TCP and UDP port for gossip")
 	flags.Var(parsed(&member.APIPort, "port", parse.Port), "api-port", "its coordinator's TCP port")
 	flags.BoolVar(&member.Coordinator, "coordinator", false, "it also runs the coordinator")
@@ -64,6 +70,16 @@ func federationAddCommand() *cobra.Command {
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		if member.Name, err = parse.Name[ids.PoP](args[1]); err != nil {
 			return usageError{err}
+		}
+		// `--prefix A B` leaves B among the arguments.
+		for _, arg := range args[2:] {
+			prefix, err := parse.Prefix(arg)
+			if len(member.Prefixes) == 0 {
+				return takes(2, 2)(cmd, args)
+			} else if err != nil {
+				return usageError{err}
+			}
+			member.Prefixes = append(member.Prefixes, prefix)
 		}
 		if !member.Address.IsValid() {
 			return usageErrorf("--address is missing; give the IP address at which the other members reach %s", member.Name)
@@ -78,4 +94,55 @@ func federationAddCommand() *cobra.Command {
 		return err
 	}
 	return cmd
+}
+
+func federationGrantCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "grant DIR NAME PREFIX...", Short: "Let a PoP redistribute prefixes in its config file", Args: takes(3, many),
+		Example: "  outrider federation grant ./federation ams 192.0.2.0/24 2001:db8:1::/48",
+	}
+	revoke := cmd.Flags().Bool("revoke", false, "take the prefixes back")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		name, err := parse.Name[ids.PoP](args[1])
+		if err != nil {
+			return usageError{err}
+		}
+		var prefixes []netip.Prefix
+		if err := parsedList(&prefixes, "prefix", parse.Prefix).Set(strings.Join(args[2:], " ")); err != nil {
+			return usageError{err}
+		} else if len(prefixes) == 0 {
+			return usageErrorf("name a prefix; usage: %s", cmd.UseLine())
+		}
+		change := identity.Grant
+		if *revoke {
+			change = identity.Revoke
+		}
+		granted, err := change(args[0], name, prefixes)
+		if err != nil {
+			return err
+		}
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s may now redistribute %s.\nEvery member needs the new federation.yaml and a SIGHUP.\n",
+			name, cmp.Or(strings.Join(message.Map(granted, netip.Prefix.String), ", "), "no prefix of its config file"))
+		return err
+	}
+	return cmd
+}
+
+func federationPoolCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "pool DIR PREFIX", Short: "Add a pool of addresses for customers that bring no prefix", Args: takes(2, 2),
+		Example: "  outrider federation pool ./federation 203.0.113.0/24",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			pool, err := parse.Prefix(args[1])
+			if err != nil {
+				return usageError{err}
+			}
+			if err := identity.AddPool(args[0], pool); err != nil {
+				return err
+			}
+			_, err = fmt.Fprintf(cmd.OutOrStdout(), "Added the pool %s. It needs a ROA for the federation's AS.\n"+
+				"Every member needs the new federation.yaml and a restart.\n", pool)
+			return err
+		},
+	}
 }

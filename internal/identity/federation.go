@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"crypto/ed25519"
 	"crypto/rand"
+	"crypto/sha256"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/base64"
@@ -49,6 +50,13 @@ func Init(dir string, roster Roster) error {
 	if err := roster.checkInternal(); err != nil {
 		return err
 	}
+	pools := roster.Pools
+	roster.Pools = nil
+	for _, pool := range pools {
+		if err := roster.addPool(pool); err != nil {
+			return err
+		}
+	}
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
@@ -70,6 +78,8 @@ func Init(dir string, roster Roster) error {
 	if err != nil {
 		return err
 	}
+	block, _ := pem.Decode(cert)
+	roster.Fingerprint = sha256.Sum256(block.Bytes)
 	gossipKey := make([]byte, gossipKeySize)
 	_, _ = rand.Read(gossipKey) // never fails
 	return writeFiles(dir, map[string][]byte{
@@ -81,29 +91,37 @@ func Init(dir string, roster Roster) error {
 // Add makes a member's keys and certificate in MemberDir, and gives every
 // member's directory the new roster. It sets the member's index and public key.
 func Add(dir string, m Member) error {
+	return amend(dir, func(roster *Roster) (err error) {
+		m.Index = 1
+		for _, other := range roster.Members {
+			m.Index = max(m.Index, other.Index+1)
+		}
+		m.GossipPort, m.APIPort = cmp.Or(m.GossipPort, DefaultGossipPort), cmp.Or(m.APIPort, DefaultAPIPort)
+		m.Prefixes = union(nil, m.Prefixes)
+		if err := roster.admit(m); err != nil {
+			return err
+		}
+		m.PublicKey, err = writeCredentials(dir, m)
+		roster.Members = append(roster.Members, m)
+		return err
+	})
+}
+
+// amend changes the roster of the federation in dir, and every member's copy.
+func amend(dir string, change func(*Roster) error) error {
 	lock, err := lockDir(dir)
-	var roster Roster
-	if err == nil {
-		defer lock.Close()
-		roster, err = ReadRoster(filepath.Join(dir, rosterFile))
+	if err != nil {
+		return explainMissing(dir, err)
 	}
-	if errors.Is(err, fs.ErrNotExist) {
-		return fmt.Errorf("%s holds no federation; make one with `outrider federation init`", dir)
-	} else if err != nil {
+	defer lock.Close()
+	ca, err := LoadAuthority(dir)
+	if err != nil {
 		return err
 	}
-	m.Index = 1
-	for _, other := range roster.Members {
-		m.Index = max(m.Index, other.Index+1)
-	}
-	m.GossipPort, m.APIPort = cmp.Or(m.GossipPort, DefaultGossipPort), cmp.Or(m.APIPort, DefaultAPIPort)
-	if err := roster.admit(m); err != nil {
+	roster := ca.Roster
+	if err := change(&roster); err != nil {
 		return err
 	}
-	if m.PublicKey, err = writeCredentials(dir, m); err != nil {
-		return err
-	}
-	roster.Members = append(roster.Members, m)
 	files := map[string][]byte{rosterFile: roster.marshal()}
 	for _, member := range roster.Members {
 		// A member's directory may have been moved to its host.
@@ -111,7 +129,7 @@ func Add(dir string, m Member) error {
 			return err
 		}
 	}
-	// This write is what adds the member; after a failure above, Add can simply run again.
+	// This write is what makes the change; after a failure above, the command can simply run again.
 	return writeFiles(dir, files)
 }
 

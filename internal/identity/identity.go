@@ -5,6 +5,7 @@ package identity
 import (
 	"bytes"
 	"crypto/ed25519"
+	"crypto/sha256"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/base64"
@@ -117,6 +118,7 @@ func load(dir string) (*Identity, error) {
 	if id.Roster, err = ReadRoster(filepath.Join(dir, rosterFile)); err != nil {
 		return nil, err
 	}
+	id.Roster.Fingerprint = sha256.Sum256(ca.Raw)
 	subject := SubjectOf(id.cert)
 	id.Member, _ = id.Roster.Member(subject.Name)
 	if id.Subject != subject || id.PublicKey != id.WireGuardKey.PublicKey() {

@@ -47,6 +47,15 @@ type Fingerprint [sha256.Size]byte
 
 func (f Fingerprint) String() string { return hex.EncodeToString(f[:]) }
 
+// ParseFingerprint reads what String writes.
+func ParseFingerprint(text string) (Fingerprint, error) {
+	raw, err := hex.DecodeString(text)
+	if err != nil || len(raw) != sha256.Size {
+		return Fingerprint{}, fmt.Errorf("%q is not a fingerprint of %d hexadecimal digits", text, hex.EncodedLen(sha256.Size))
+	}
+	return Fingerprint(raw), nil
+}
+
 // Member is one entry of the roster.
 type Member struct {
 	Subject
@@ -119,6 +128,9 @@ func (r Roster) admit(m Member) error {
 	case r.Internal4.Contains(m.Address) || r.Internal6.Contains(m.Address):
 		return fmt.Errorf("%s lies in an internal prefix; give the member's public address", m.Address)
 	}
+	if err := r.checkRouting(m); err != nil {
+		return err
+	}
 	for _, other := range r.Members {
 		switch {
 		case other.Name == m.Name:
@@ -131,6 +143,8 @@ func (r Roster) admit(m Member) error {
 			return fmt.Errorf("%s already gossips on %s", other.Name, m.GossipAddr())
 		case m.SCION != "" && other.SCION == m.SCION:
 			return fmt.Errorf("%s already has the SCION address %s", other.Name, m.SCION)
+		case m.BackboneIP.IsValid() && other.BackboneIP == m.BackboneIP:
+			return fmt.Errorf("%s already has the backbone address %s", other.Name, m.BackboneIP)
 		}
 	}
 	return nil
@@ -145,23 +159,39 @@ func ParseSCION(text string) (string, error) {
 	return text, nil
 }
 
+// ParseBackboneIP checks the address of a socket on an IP backbone.
+func ParseBackboneIP(text string) (netip.AddrPort, error) {
+	addr, err := netip.ParseAddrPort(text)
+	ip := addr.Addr().Unmap()
+	if err != nil || addr.Port() == 0 || ip.IsUnspecified() || ip.IsMulticast() || ip.Zone() != "" {
+		return netip.AddrPort{}, fmt.Errorf("%q is not a host's IP address with a port; write it like 192.0.2.1:31000 or [2001:db8::1]:31000", text)
+	}
+	return netip.AddrPortFrom(ip, addr.Port()), nil
+}
+
 // ReadRoster reads a federation.yaml.
 func ReadRoster(name string) (Roster, error) {
 	file, err := yamlfile.Open(name)
 	if err != nil {
 		return Roster{}, err
 	}
-	top := file.Root().Mapping("version", "as", "internal4", "internal6", "members")
+	top := file.Root().Mapping("version", "as", "internal4", "internal6", "pools", "fingerprint", "members")
 	if version := yamlfile.Required(top.Get("version"), parse.Count); version > rosterVersion {
 		return Roster{}, fmt.Errorf("%s has format %d, and this Outrider reads up to %d; upgrade it", name, version, rosterVersion)
 	}
 	r := Roster{
-		AS:        yamlfile.Optional(top.Get("as"), ids.ParseASN, 0),
-		Internal4: yamlfile.Required(top.Get("internal4"), parse.Prefix),
-		Internal6: yamlfile.Required(top.Get("internal6"), parse.Prefix),
+		AS:          yamlfile.Optional(top.Get("as"), ids.ParseASN, 0),
+		Internal4:   yamlfile.Required(top.Get("internal4"), parse.Prefix),
+		Internal6:   yamlfile.Required(top.Get("internal6"), parse.Prefix),
+		Fingerprint: yamlfile.Optional(top.Get("fingerprint"), ParseFingerprint, Fingerprint{}),
 	}
 	if err := r.checkInternal(); err != nil && file.Err() == nil {
 		top.Get("internal4").Errorf("%w", err)
+	}
+	for _, pool := range yamlfile.Each(top.Get("pools"), parse.Prefix) {
+		if err := r.addPool(pool); err != nil && file.Err() == nil {
+			top.Get("pools").Errorf("%w", err)
+		}
 	}
 	for _, entry := range top.Get("members").List() {
 		m := readMember(entry)
@@ -174,7 +204,8 @@ func ReadRoster(name string) (Roster, error) {
 }
 
 func readMember(entry yamlfile.Node) Member {
-	m := entry.Mapping("name", "operator", "pop", "coordinator", "index", "address", "gossip_port", "api_port", "scion", "public_key")
+	m := entry.Mapping("name", "operator", "pop", "coordinator", "index", "address", "gossip_port", "api_port", "scion",
+		"backbone_ip", "prefixes", "public_key")
 	return Member{
 		Subject: Subject{
 			Name:        yamlfile.Required(m.Get("name"), parse.Name[ids.PoP]),
@@ -187,6 +218,8 @@ func readMember(entry yamlfile.Node) Member {
 		GossipPort: yamlfile.Optional(m.Get("gossip_port"), parse.Port, DefaultGossipPort),
 		APIPort:    yamlfile.Optional(m.Get("api_port"), parse.Port, DefaultAPIPort),
 		SCION:      yamlfile.Optional(m.Get("scion"), ParseSCION, ""),
+		BackboneIP: yamlfile.Optional(m.Get("backbone_ip"), ParseBackboneIP, netip.AddrPort{}),
+		Prefixes:   yamlfile.Each(m.Get("prefixes"), parse.Prefix),
 		PublicKey:  yamlfile.Required(m.Get("public_key"), parse.WireGuardKey),
 	}
 }
@@ -197,13 +230,31 @@ func (r Roster) marshal() []byte {
 	if r.AS != 0 {
 		fmt.Fprintf(&b, "as: %d\n", r.AS)
 	}
-	fmt.Fprintf(&b, "internal4: %s\ninternal6: %q\nmembers:\n", r.Internal4, r.Internal6)
+	if r.Fingerprint != (Fingerprint{}) {
+		fmt.Fprintf(&b, "fingerprint: %q\n", r.Fingerprint)
+	}
+	fmt.Fprintf(&b, "internal4: %s\ninternal6: %q\n", r.Internal4, r.Internal6)
+	writePrefixes(&b, "", "pools", r.Pools)
+	b.WriteString("members:\n")
 	for _, m := range r.Members {
 		fmt.Fprintf(&b, "  - name: %q\n    operator: %q\n    pop: %t\n    coordinator: %t\n    index: %d\n", m.Name, m.Operator, m.PoP, m.Coordinator, m.Index)
 		fmt.Fprintf(&b, "    address: %q\n    gossip_port: %d\n    api_port: %d\n    public_key: %q\n", m.Address, m.GossipPort, m.APIPort, m.PublicKey)
 		if m.SCION != "" {
 			fmt.Fprintf(&b, "    scion: %q\n", m.SCION)
 		}
+		if m.BackboneIP.IsValid() {
+			fmt.Fprintf(&b, "    backbone_ip: %q\n", m.BackboneIP)
+		}
+		writePrefixes(&b, "    ", "prefixes", m.Prefixes)
 	}
 	return b.Bytes()
+}
+
+func writePrefixes(b *bytes.Buffer, indent, key string, prefixes []netip.Prefix) {
+	if len(prefixes) > 0 {
+		fmt.Fprintf(b, "%s%s:\n", indent, key)
+	}
+	for _, prefix := range prefixes {
+		fmt.Fprintf(b, "%s  - %q\n", indent, prefix)
+	}
 }
