@@ -19,15 +19,10 @@ func blocking(t *topology) { t.onAlarm = "block" }
 // a passing fault at its site would. Datagrams to the server must stop meanwhile, and come again soon after.
 func blockedDuringDelay(f flow, by, length time.Duration) step {
 	return func(ctx context.Context, l *lab) error {
-		path, err := l.path(f)
+		trickle, err := l.startTrickle(ctx, f)
 		if err != nil {
 			return err
 		}
-		trickle, err := traffic.OpenTrickle(path)
-		if err != nil {
-			return err
-		}
-		l.spawn(ctx, "the datagrams of "+f.String(), trickle.Run)
 		if _, err := firstAfter(ctx, trickle, time.Now(), l.scenario.limit()); err != nil {
 			return err
 		}

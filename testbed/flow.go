@@ -48,6 +48,25 @@ func (f flow) String() string {
 	return name
 }
 
+// back is the flow's other direction.
+func (f flow) back() flow {
+	f.client, f.server = f.server, f.client
+	return f
+}
+
+// dualFlow returns a flow for each family, on this port and the next.
+func dualFlow(client, server site, port uint16) []flow {
+	return []flow{{client: client.host(10), server: server.host(10), port: port}, {client: client.host6(10), server: server.host6(10), port: port + 1}}
+}
+
+// bothWays adds each flow's other direction.
+func bothWays(flows ...flow) (both []flow) {
+	for _, f := range flows {
+		both = append(both, f, f.back())
+	}
+	return both
+}
+
 func list[T any](items []T) string {
 	names := make([]string, len(items))
 	for i, item := range items {

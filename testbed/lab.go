@@ -37,7 +37,9 @@ type lab struct {
 	follower  *process  // of the coordinator's events
 	followed  time.Time // until when an earlier follower showed them
 	streams   map[flow]*traffic.Stream
+	trickles  map[flow]*traffic.Trickle
 	attacks   []*attack
+	outages   Outages
 
 	first, latest *view
 	standing      []condition

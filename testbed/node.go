@@ -186,7 +186,7 @@ func (l *lab) awaitBackbone(ctx context.Context) error {
 }
 
 func (l *lab) awaitProfiles(ctx context.Context) error {
-	if len(l.nodes) == 0 {
+	if len(l.nodes) == 0 || l.topology.unwatched {
 		return nil
 	}
 	if err := l.awaitStatus(ctx, "the PoPs to profile the flows", func(s status) bool {

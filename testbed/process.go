@@ -19,6 +19,7 @@ import (
 // process is a program that should run until the lab ends it.
 type process struct {
 	title    string
+	host     *host
 	log      string
 	cmd      *exec.Cmd
 	expected atomic.Bool // we asked it to end
@@ -28,7 +29,7 @@ type process struct {
 
 // start runs cmd on a host, with its output in a log file. If it ends unasked, the run fails.
 func (l *lab) start(h *host, name string, cmd *exec.Cmd) (*process, error) {
-	p := &process{title: name + " on " + h.name, log: filepath.Join(h.dir, name+".log"), cmd: cmd, ended: make(chan struct{})}
+	p := &process{title: name + " on " + h.name, host: h, log: filepath.Join(h.dir, name+".log"), cmd: cmd, ended: make(chan struct{})}
 	log, err := os.OpenFile(p.log, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
 	if err != nil {
 		return nil, err

@@ -44,6 +44,7 @@ type Options struct {
 type Result struct {
 	// Figures is nil if nothing was attacked. For several attacks it has the worst times and all packets.
 	Figures *Figures
+	Outages Outages
 	// Logs is the directory of the logs and config files, if they were kept.
 	Logs string
 }
@@ -71,7 +72,7 @@ func Run(ctx context.Context, scenario Scenario, options Options) (Result, error
 	if err != nil && ctx.Err() != nil {
 		err = ErrInterrupted
 	} else {
-		result.Figures = l.figures(err == nil)
+		result.Figures, result.Outages = l.figures(err == nil), l.outages
 	}
 	l.timeline.notef(kindSetup, "cleaned up: no process, namespace or device is left")
 	stopShowing()
@@ -89,6 +90,7 @@ func newLab(scenario Scenario, options Options) (*lab, error) {
 		scenario: scenario, topology: standardTopology(), engine: cmp.Or(options.Engine, "ebpf"),
 		timeline: &timeline{show: options.Show},
 		hosts:    map[string]*host{}, lines: map[hop]*wire.Line{}, nodes: map[string]*node{}, streams: map[flow]*traffic.Stream{},
+		trickles: map[flow]*traffic.Trickle{},
 	}
 	l.topology.switched = l.engine == "p4"
 	if scenario.adjust != nil {

@@ -113,7 +113,8 @@ type topology struct {
 	onAlarm string        // their local action, if any
 	fed     string        // the PoP that gets the collector's feed, if any
 
-	switched bool // the PoPs measure in a P4 switch on their uplink
+	unwatched bool // the scenario needs no alarm, and so no profile
+	switched  bool // the PoPs measure in a P4 switch on their uplink
 }
 
 // transit is an AS with routers only. It numbers its links from its own prefixes, and announces those.

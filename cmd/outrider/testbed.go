@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -155,22 +156,25 @@ func (p scenarioPrinter) result(name string, result testbed.Result, failure erro
 	if result.Logs != "" {
 		row["logs"] = result.Logs
 	}
-	if f := result.Figures; f != nil {
-		for _, figure := range []struct {
-			key, meaning string
-			value        *time.Duration
-		}{
-			{"detect_ms", "first diverted reply to alarm", f.Detect},
-			{"order_ms", "first bad update to order", f.Order},
-			{"mitigate_ms", "first to last packet at the attacker", f.Mitigate},
-			{"reply_to_safe_ms", "first diverted reply to safe", f.ReplyToSafe},
-			{"announce_to_safe_ms", "attacker's announcement to safe", f.AnnounceToSafe},
-		} {
-			if figure.value != nil {
-				row[figure.key] = millis(*figure.value)
-				text += fmt.Sprintf("  %-38s%6d ms\n", figure.meaning, figure.value.Milliseconds())
-			}
+	f := cmp.Or(result.Figures, &testbed.Figures{})
+	for _, figure := range []struct {
+		key, meaning string
+		value        *time.Duration
+	}{
+		{"detect_ms", "first diverted reply to alarm", f.Detect},
+		{"order_ms", "first bad update to order", f.Order},
+		{"mitigate_ms", "first to last packet at the attacker", f.Mitigate},
+		{"reply_to_safe_ms", "first diverted reply to safe", f.ReplyToSafe},
+		{"announce_to_safe_ms", "attacker's announcement to safe", f.AnnounceToSafe},
+		{"gap_ms", "longest gap after a cut", result.Outages.Gap},
+		{"failover_ms", "longest gap after the PoP's death", result.Outages.Failover},
+	} {
+		if figure.value != nil {
+			row[figure.key] = millis(*figure.value)
+			text += fmt.Sprintf("  %-38s%6d ms\n", figure.meaning, figure.value.Milliseconds())
 		}
+	}
+	if result.Figures != nil {
 		row["packets_exposed"] = f.PacketsExposed
 		text += fmt.Sprintf("  %-38s%6d\n", "packets exposed", f.PacketsExposed)
 	}

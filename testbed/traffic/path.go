@@ -1,13 +1,16 @@
 package traffic
 
 import (
+	"bytes"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/netip"
 	"os"
+	"sync"
 	"syscall"
 	"time"
 
@@ -78,6 +81,31 @@ func abort(conns ...*net.TCPConn) {
 		_ = conn.SetLinger(0)
 		_ = conn.Close()
 	}
+}
+
+// Transfer sends so many pseudo-random bytes at once, and so in the largest packets that TCP will make, and checks them.
+func Transfer(ctx context.Context, path Path, size int) error {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	client, server, err := path.connect(ctx)
+	if err != nil {
+		return err
+	}
+	defer context.AfterFunc(ctx, func() { abort(server) })()
+	want, got := make([]byte, size), make([]byte, size)
+	_, _ = rand.Read(want)
+	var sending sync.WaitGroup
+	sending.Go(func() { _, _ = client.Write(want) }) // the reader reports a failure
+	arrived, err := io.ReadFull(server, got)
+	abort(client, server)
+	sending.Wait()
+	if err != nil {
+		return fmt.Errorf("only %d of %d bytes arrived: %w", arrived, size, err)
+	}
+	if !bytes.Equal(got, want) {
+		return errors.New("the bytes arrived altered")
+	}
+	return nil
 }
 
 // Bulk uploads as fast as TCP can for the given time, or until ctx ends, and returns how many bytes arrived.
