@@ -561,6 +561,279 @@ func (x *ReleaseRequest) GetIncident() uint64 {
 	return 0
 }
 
+type EnrolCustomerRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Application   *Application           `protobuf:"bytes,1,opt,name=application,proto3" json:"application,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EnrolCustomerRequest) Reset() {
+	*x = EnrolCustomerRequest{}
+	mi := &file_api_coordinator_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EnrolCustomerRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EnrolCustomerRequest) ProtoMessage() {}
+
+func (x *EnrolCustomerRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EnrolCustomerRequest.ProtoReflect.Descriptor instead.
+func (*EnrolCustomerRequest) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *EnrolCustomerRequest) GetApplication() *Application {
+	if x != nil {
+		return x.Application
+	}
+	return nil
+}
+
+type EnrolCustomerResponse struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Customer *CustomerStatus        `protobuf:"bytes,1,opt,name=customer,proto3" json:"customer,omitempty"`
+	// It was enrolled before.
+	Known         bool `protobuf:"varint,2,opt,name=known,proto3" json:"known,omitempty"`
+	Changed       bool `protobuf:"varint,3,opt,name=changed,proto3" json:"changed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EnrolCustomerResponse) Reset() {
+	*x = EnrolCustomerResponse{}
+	mi := &file_api_coordinator_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EnrolCustomerResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EnrolCustomerResponse) ProtoMessage() {}
+
+func (x *EnrolCustomerResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EnrolCustomerResponse.ProtoReflect.Descriptor instead.
+func (*EnrolCustomerResponse) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *EnrolCustomerResponse) GetCustomer() *CustomerStatus {
+	if x != nil {
+		return x.Customer
+	}
+	return nil
+}
+
+func (x *EnrolCustomerResponse) GetKnown() bool {
+	if x != nil {
+		return x.Known
+	}
+	return false
+}
+
+func (x *EnrolCustomerResponse) GetChanged() bool {
+	if x != nil {
+		return x.Changed
+	}
+	return false
+}
+
+type ListCustomersRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// One enrolled customer, or empty for all.
+	Name          string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListCustomersRequest) Reset() {
+	*x = ListCustomersRequest{}
+	mi := &file_api_coordinator_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListCustomersRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListCustomersRequest) ProtoMessage() {}
+
+func (x *ListCustomersRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListCustomersRequest.ProtoReflect.Descriptor instead.
+func (*ListCustomersRequest) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *ListCustomersRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+type RemoveCustomerRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RemoveCustomerRequest) Reset() {
+	*x = RemoveCustomerRequest{}
+	mi := &file_api_coordinator_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RemoveCustomerRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RemoveCustomerRequest) ProtoMessage() {}
+
+func (x *RemoveCustomerRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RemoveCustomerRequest.ProtoReflect.Descriptor instead.
+func (*RemoveCustomerRequest) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *RemoveCustomerRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+// CustomerStatus has either enrolled, or configured and configured_at.
+// Its sessions and refused routes are in each PoP's Health.
+type CustomerStatus struct {
+	state        protoimpl.MessageState `protogen:"open.v1"`
+	Enrolled     *Customer              `protobuf:"bytes,1,opt,name=enrolled,proto3" json:"enrolled,omitempty"`
+	Configured   *ConfiguredCustomer    `protobuf:"bytes,2,opt,name=configured,proto3" json:"configured,omitempty"`
+	ConfiguredAt string                 `protobuf:"bytes,3,opt,name=configured_at,json=configuredAt,proto3" json:"configured_at,omitempty"`
+	// What no longer fits since it was enrolled.
+	Problems      []string `protobuf:"bytes,4,rep,name=problems,proto3" json:"problems,omitempty"`
+	FederationAs  uint32   `protobuf:"varint,5,opt,name=federation_as,json=federationAs,proto3" json:"federation_as,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CustomerStatus) Reset() {
+	*x = CustomerStatus{}
+	mi := &file_api_coordinator_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CustomerStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CustomerStatus) ProtoMessage() {}
+
+func (x *CustomerStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CustomerStatus.ProtoReflect.Descriptor instead.
+func (*CustomerStatus) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *CustomerStatus) GetEnrolled() *Customer {
+	if x != nil {
+		return x.Enrolled
+	}
+	return nil
+}
+
+func (x *CustomerStatus) GetConfigured() *ConfiguredCustomer {
+	if x != nil {
+		return x.Configured
+	}
+	return nil
+}
+
+func (x *CustomerStatus) GetConfiguredAt() string {
+	if x != nil {
+		return x.ConfiguredAt
+	}
+	return ""
+}
+
+func (x *CustomerStatus) GetProblems() []string {
+	if x != nil {
+		return x.Problems
+	}
+	return nil
+}
+
+func (x *CustomerStatus) GetFederationAs() uint32 {
+	if x != nil {
+		return x.FederationAs
+	}
+	return 0
+}
+
 // Incident is the alarms about one prefix and one cause.
 type Incident struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -589,7 +862,7 @@ type Incident struct {
 
 func (x *Incident) Reset() {
 	*x = Incident{}
-	mi := &file_api_coordinator_proto_msgTypes[10]
+	mi := &file_api_coordinator_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -601,7 +874,7 @@ func (x *Incident) String() string {
 func (*Incident) ProtoMessage() {}
 
 func (x *Incident) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[10]
+	mi := &file_api_coordinator_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -614,7 +887,7 @@ func (x *Incident) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Incident.ProtoReflect.Descriptor instead.
 func (*Incident) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{10}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Incident) GetId() uint64 {
@@ -715,7 +988,7 @@ type Surge struct {
 
 func (x *Surge) Reset() {
 	*x = Surge{}
-	mi := &file_api_coordinator_proto_msgTypes[11]
+	mi := &file_api_coordinator_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -727,7 +1000,7 @@ func (x *Surge) String() string {
 func (*Surge) ProtoMessage() {}
 
 func (x *Surge) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[11]
+	mi := &file_api_coordinator_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -740,7 +1013,7 @@ func (x *Surge) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Surge.ProtoReflect.Descriptor instead.
 func (*Surge) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{11}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Surge) GetPair() *Pair {
@@ -793,7 +1066,7 @@ type Event struct {
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_api_coordinator_proto_msgTypes[12]
+	mi := &file_api_coordinator_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -805,7 +1078,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[12]
+	mi := &file_api_coordinator_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -818,7 +1091,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{12}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Event) GetTime() *timestamppb.Timestamp {
@@ -867,7 +1140,7 @@ var File_api_coordinator_proto protoreflect.FileDescriptor
 
 const file_api_coordinator_proto_rawDesc = "" +
 	"\n" +
-	"\x15api/coordinator.proto\x12\voutrider.v1\x1a\x12api/messages.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd8\x01\n" +
+	"\x15api/coordinator.proto\x12\voutrider.v1\x1a\x13api/customers.proto\x1a\x12api/messages.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd8\x01\n" +
 	"\rAttendRequest\x12*\n" +
 	"\x05hello\x18\x01 \x01(\v2\x12.outrider.v1.HelloH\x00R\x05hello\x12+\n" +
 	"\x05alarm\x18\x02 \x01(\v2\x13.outrider.v1.SignedH\x00R\x05alarm\x12-\n" +
@@ -895,7 +1168,25 @@ const file_api_coordinator_proto_rawDesc = "" +
 	"\x0fMitigateRequest\x12\x1a\n" +
 	"\bincident\x18\x01 \x01(\x04R\bincident\",\n" +
 	"\x0eReleaseRequest\x12\x1a\n" +
-	"\bincident\x18\x01 \x01(\x04R\bincident\"\xb1\x03\n" +
+	"\bincident\x18\x01 \x01(\x04R\bincident\"R\n" +
+	"\x14EnrolCustomerRequest\x12:\n" +
+	"\vapplication\x18\x01 \x01(\v2\x18.outrider.v1.ApplicationR\vapplication\"\x80\x01\n" +
+	"\x15EnrolCustomerResponse\x127\n" +
+	"\bcustomer\x18\x01 \x01(\v2\x1b.outrider.v1.CustomerStatusR\bcustomer\x12\x14\n" +
+	"\x05known\x18\x02 \x01(\bR\x05known\x12\x18\n" +
+	"\achanged\x18\x03 \x01(\bR\achanged\"*\n" +
+	"\x14ListCustomersRequest\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"+\n" +
+	"\x15RemoveCustomerRequest\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"\xea\x01\n" +
+	"\x0eCustomerStatus\x121\n" +
+	"\benrolled\x18\x01 \x01(\v2\x15.outrider.v1.CustomerR\benrolled\x12?\n" +
+	"\n" +
+	"configured\x18\x02 \x01(\v2\x1f.outrider.v1.ConfiguredCustomerR\n" +
+	"configured\x12#\n" +
+	"\rconfigured_at\x18\x03 \x01(\tR\fconfiguredAt\x12\x1a\n" +
+	"\bproblems\x18\x04 \x03(\tR\bproblems\x12#\n" +
+	"\rfederation_as\x18\x05 \x01(\rR\ffederationAs\"\xb1\x03\n" +
 	"\bIncident\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x1a\n" +
 	"\bdetector\x18\x02 \x01(\tR\bdetector\x12\x14\n" +
@@ -922,14 +1213,17 @@ const file_api_coordinator_proto_rawDesc = "" +
 	"\x04kind\x18\x03 \x01(\tR\x04kind\x12\x10\n" +
 	"\x03pop\x18\x04 \x01(\tR\x03pop\x12\x16\n" +
 	"\x06prefix\x18\x05 \x01(\tR\x06prefix\x12\x12\n" +
-	"\x04text\x18\x06 \x01(\tR\x04text2\xa8\x03\n" +
+	"\x04text\x18\x06 \x01(\tR\x04text2\xa0\x05\n" +
 	"\vCoordinator\x12A\n" +
 	"\x06Attend\x12\x1a.outrider.v1.AttendRequest\x1a\x17.outrider.v1.Assignment(\x010\x01\x12A\n" +
 	"\x06Status\x12\x1a.outrider.v1.StatusRequest\x1a\x1b.outrider.v1.StatusResponse\x12K\n" +
 	"\rListIncidents\x12!.outrider.v1.ListIncidentsRequest\x1a\x15.outrider.v1.Incident0\x01\x12F\n" +
 	"\fFollowEvents\x12 .outrider.v1.FollowEventsRequest\x1a\x12.outrider.v1.Event0\x01\x12?\n" +
 	"\bMitigate\x12\x1c.outrider.v1.MitigateRequest\x1a\x15.outrider.v1.Incident\x12=\n" +
-	"\aRelease\x12\x1b.outrider.v1.ReleaseRequest\x1a\x15.outrider.v1.IncidentB\x0eZ\foutrider/apib\x06proto3"
+	"\aRelease\x12\x1b.outrider.v1.ReleaseRequest\x1a\x15.outrider.v1.Incident\x12V\n" +
+	"\rEnrolCustomer\x12!.outrider.v1.EnrolCustomerRequest\x1a\".outrider.v1.EnrolCustomerResponse\x12Q\n" +
+	"\rListCustomers\x12!.outrider.v1.ListCustomersRequest\x1a\x1b.outrider.v1.CustomerStatus0\x01\x12K\n" +
+	"\x0eRemoveCustomer\x12\".outrider.v1.RemoveCustomerRequest\x1a\x15.outrider.v1.CustomerB\x0eZ\foutrider/apib\x06proto3"
 
 var (
 	file_api_coordinator_proto_rawDescOnce sync.Once
@@ -943,7 +1237,7 @@ func file_api_coordinator_proto_rawDescGZIP() []byte {
 	return file_api_coordinator_proto_rawDescData
 }
 
-var file_api_coordinator_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_api_coordinator_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_api_coordinator_proto_goTypes = []any{
 	(*AttendRequest)(nil),         // 0: outrider.v1.AttendRequest
 	(*Hello)(nil),                 // 1: outrider.v1.Hello
@@ -955,58 +1249,76 @@ var file_api_coordinator_proto_goTypes = []any{
 	(*FollowEventsRequest)(nil),   // 7: outrider.v1.FollowEventsRequest
 	(*MitigateRequest)(nil),       // 8: outrider.v1.MitigateRequest
 	(*ReleaseRequest)(nil),        // 9: outrider.v1.ReleaseRequest
-	(*Incident)(nil),              // 10: outrider.v1.Incident
-	(*Surge)(nil),                 // 11: outrider.v1.Surge
-	(*Event)(nil),                 // 12: outrider.v1.Event
-	(*Signed)(nil),                // 13: outrider.v1.Signed
-	(*Report)(nil),                // 14: outrider.v1.Report
-	(*Order)(nil),                 // 15: outrider.v1.Order
-	(*Health)(nil),                // 16: outrider.v1.Health
-	(*EnrolledPrefix)(nil),        // 17: outrider.v1.EnrolledPrefix
-	(*timestamppb.Timestamp)(nil), // 18: google.protobuf.Timestamp
-	(*RouteFacts)(nil),            // 19: outrider.v1.RouteFacts
-	(*Pair)(nil),                  // 20: outrider.v1.Pair
-	(*durationpb.Duration)(nil),   // 21: google.protobuf.Duration
-	(*Assignment)(nil),            // 22: outrider.v1.Assignment
+	(*EnrolCustomerRequest)(nil),  // 10: outrider.v1.EnrolCustomerRequest
+	(*EnrolCustomerResponse)(nil), // 11: outrider.v1.EnrolCustomerResponse
+	(*ListCustomersRequest)(nil),  // 12: outrider.v1.ListCustomersRequest
+	(*RemoveCustomerRequest)(nil), // 13: outrider.v1.RemoveCustomerRequest
+	(*CustomerStatus)(nil),        // 14: outrider.v1.CustomerStatus
+	(*Incident)(nil),              // 15: outrider.v1.Incident
+	(*Surge)(nil),                 // 16: outrider.v1.Surge
+	(*Event)(nil),                 // 17: outrider.v1.Event
+	(*Signed)(nil),                // 18: outrider.v1.Signed
+	(*Report)(nil),                // 19: outrider.v1.Report
+	(*Order)(nil),                 // 20: outrider.v1.Order
+	(*Health)(nil),                // 21: outrider.v1.Health
+	(*EnrolledPrefix)(nil),        // 22: outrider.v1.EnrolledPrefix
+	(*Application)(nil),           // 23: outrider.v1.Application
+	(*Customer)(nil),              // 24: outrider.v1.Customer
+	(*ConfiguredCustomer)(nil),    // 25: outrider.v1.ConfiguredCustomer
+	(*timestamppb.Timestamp)(nil), // 26: google.protobuf.Timestamp
+	(*RouteFacts)(nil),            // 27: outrider.v1.RouteFacts
+	(*Pair)(nil),                  // 28: outrider.v1.Pair
+	(*durationpb.Duration)(nil),   // 29: google.protobuf.Duration
+	(*Assignment)(nil),            // 30: outrider.v1.Assignment
 }
 var file_api_coordinator_proto_depIdxs = []int32{
 	1,  // 0: outrider.v1.AttendRequest.hello:type_name -> outrider.v1.Hello
-	13, // 1: outrider.v1.AttendRequest.alarm:type_name -> outrider.v1.Signed
-	14, // 2: outrider.v1.AttendRequest.report:type_name -> outrider.v1.Report
+	18, // 1: outrider.v1.AttendRequest.alarm:type_name -> outrider.v1.Signed
+	19, // 2: outrider.v1.AttendRequest.report:type_name -> outrider.v1.Report
 	2,  // 3: outrider.v1.AttendRequest.caught_up:type_name -> outrider.v1.CaughtUp
-	13, // 4: outrider.v1.Hello.enrolment:type_name -> outrider.v1.Signed
+	18, // 4: outrider.v1.Hello.enrolment:type_name -> outrider.v1.Signed
 	5,  // 5: outrider.v1.StatusResponse.pops:type_name -> outrider.v1.PopStatus
-	15, // 6: outrider.v1.StatusResponse.orders:type_name -> outrider.v1.Order
-	16, // 7: outrider.v1.PopStatus.health:type_name -> outrider.v1.Health
-	17, // 8: outrider.v1.PopStatus.prefixes:type_name -> outrider.v1.EnrolledPrefix
-	18, // 9: outrider.v1.Incident.started:type_name -> google.protobuf.Timestamp
-	18, // 10: outrider.v1.Incident.ended:type_name -> google.protobuf.Timestamp
-	11, // 11: outrider.v1.Incident.surges:type_name -> outrider.v1.Surge
-	15, // 12: outrider.v1.Incident.orders:type_name -> outrider.v1.Order
-	12, // 13: outrider.v1.Incident.timeline:type_name -> outrider.v1.Event
-	19, // 14: outrider.v1.Incident.route:type_name -> outrider.v1.RouteFacts
-	20, // 15: outrider.v1.Surge.pair:type_name -> outrider.v1.Pair
-	18, // 16: outrider.v1.Surge.started:type_name -> google.protobuf.Timestamp
-	21, // 17: outrider.v1.Surge.before:type_name -> google.protobuf.Duration
-	21, // 18: outrider.v1.Surge.after:type_name -> google.protobuf.Duration
-	18, // 19: outrider.v1.Event.time:type_name -> google.protobuf.Timestamp
-	0,  // 20: outrider.v1.Coordinator.Attend:input_type -> outrider.v1.AttendRequest
-	3,  // 21: outrider.v1.Coordinator.Status:input_type -> outrider.v1.StatusRequest
-	6,  // 22: outrider.v1.Coordinator.ListIncidents:input_type -> outrider.v1.ListIncidentsRequest
-	7,  // 23: outrider.v1.Coordinator.FollowEvents:input_type -> outrider.v1.FollowEventsRequest
-	8,  // 24: outrider.v1.Coordinator.Mitigate:input_type -> outrider.v1.MitigateRequest
-	9,  // 25: outrider.v1.Coordinator.Release:input_type -> outrider.v1.ReleaseRequest
-	22, // 26: outrider.v1.Coordinator.Attend:output_type -> outrider.v1.Assignment
-	4,  // 27: outrider.v1.Coordinator.Status:output_type -> outrider.v1.StatusResponse
-	10, // 28: outrider.v1.Coordinator.ListIncidents:output_type -> outrider.v1.Incident
-	12, // 29: outrider.v1.Coordinator.FollowEvents:output_type -> outrider.v1.Event
-	10, // 30: outrider.v1.Coordinator.Mitigate:output_type -> outrider.v1.Incident
-	10, // 31: outrider.v1.Coordinator.Release:output_type -> outrider.v1.Incident
-	26, // [26:32] is the sub-list for method output_type
-	20, // [20:26] is the sub-list for method input_type
-	20, // [20:20] is the sub-list for extension type_name
-	20, // [20:20] is the sub-list for extension extendee
-	0,  // [0:20] is the sub-list for field type_name
+	20, // 6: outrider.v1.StatusResponse.orders:type_name -> outrider.v1.Order
+	21, // 7: outrider.v1.PopStatus.health:type_name -> outrider.v1.Health
+	22, // 8: outrider.v1.PopStatus.prefixes:type_name -> outrider.v1.EnrolledPrefix
+	23, // 9: outrider.v1.EnrolCustomerRequest.application:type_name -> outrider.v1.Application
+	14, // 10: outrider.v1.EnrolCustomerResponse.customer:type_name -> outrider.v1.CustomerStatus
+	24, // 11: outrider.v1.CustomerStatus.enrolled:type_name -> outrider.v1.Customer
+	25, // 12: outrider.v1.CustomerStatus.configured:type_name -> outrider.v1.ConfiguredCustomer
+	26, // 13: outrider.v1.Incident.started:type_name -> google.protobuf.Timestamp
+	26, // 14: outrider.v1.Incident.ended:type_name -> google.protobuf.Timestamp
+	16, // 15: outrider.v1.Incident.surges:type_name -> outrider.v1.Surge
+	20, // 16: outrider.v1.Incident.orders:type_name -> outrider.v1.Order
+	17, // 17: outrider.v1.Incident.timeline:type_name -> outrider.v1.Event
+	27, // 18: outrider.v1.Incident.route:type_name -> outrider.v1.RouteFacts
+	28, // 19: outrider.v1.Surge.pair:type_name -> outrider.v1.Pair
+	26, // 20: outrider.v1.Surge.started:type_name -> google.protobuf.Timestamp
+	29, // 21: outrider.v1.Surge.before:type_name -> google.protobuf.Duration
+	29, // 22: outrider.v1.Surge.after:type_name -> google.protobuf.Duration
+	26, // 23: outrider.v1.Event.time:type_name -> google.protobuf.Timestamp
+	0,  // 24: outrider.v1.Coordinator.Attend:input_type -> outrider.v1.AttendRequest
+	3,  // 25: outrider.v1.Coordinator.Status:input_type -> outrider.v1.StatusRequest
+	6,  // 26: outrider.v1.Coordinator.ListIncidents:input_type -> outrider.v1.ListIncidentsRequest
+	7,  // 27: outrider.v1.Coordinator.FollowEvents:input_type -> outrider.v1.FollowEventsRequest
+	8,  // 28: outrider.v1.Coordinator.Mitigate:input_type -> outrider.v1.MitigateRequest
+	9,  // 29: outrider.v1.Coordinator.Release:input_type -> outrider.v1.ReleaseRequest
+	10, // 30: outrider.v1.Coordinator.EnrolCustomer:input_type -> outrider.v1.EnrolCustomerRequest
+	12, // 31: outrider.v1.Coordinator.ListCustomers:input_type -> outrider.v1.ListCustomersRequest
+	13, // 32: outrider.v1.Coordinator.RemoveCustomer:input_type -> outrider.v1.RemoveCustomerRequest
+	30, // 33: outrider.v1.Coordinator.Attend:output_type -> outrider.v1.Assignment
+	4,  // 34: outrider.v1.Coordinator.Status:output_type -> outrider.v1.StatusResponse
+	15, // 35: outrider.v1.Coordinator.ListIncidents:output_type -> outrider.v1.Incident
+	17, // 36: outrider.v1.Coordinator.FollowEvents:output_type -> outrider.v1.Event
+	15, // 37: outrider.v1.Coordinator.Mitigate:output_type -> outrider.v1.Incident
+	15, // 38: outrider.v1.Coordinator.Release:output_type -> outrider.v1.Incident
+	11, // 39: outrider.v1.Coordinator.EnrolCustomer:output_type -> outrider.v1.EnrolCustomerResponse
+	14, // 40: outrider.v1.Coordinator.ListCustomers:output_type -> outrider.v1.CustomerStatus
+	24, // 41: outrider.v1.Coordinator.RemoveCustomer:output_type -> outrider.v1.Customer
+	33, // [33:42] is the sub-list for method output_type
+	24, // [24:33] is the sub-list for method input_type
+	24, // [24:24] is the sub-list for extension type_name
+	24, // [24:24] is the sub-list for extension extendee
+	0,  // [0:24] is the sub-list for field type_name
 }
 
 func init() { file_api_coordinator_proto_init() }
@@ -1014,6 +1326,7 @@ func file_api_coordinator_proto_init() {
 	if File_api_coordinator_proto != nil {
 		return
 	}
+	file_api_customers_proto_init()
 	file_api_messages_proto_init()
 	file_api_coordinator_proto_msgTypes[0].OneofWrappers = []any{
 		(*AttendRequest_Hello)(nil),
@@ -1027,7 +1340,7 @@ func file_api_coordinator_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_coordinator_proto_rawDesc), len(file_api_coordinator_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

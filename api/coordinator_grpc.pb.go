@@ -19,12 +19,15 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Coordinator_Attend_FullMethodName        = "/outrider.v1.Coordinator/Attend"
-	Coordinator_Status_FullMethodName        = "/outrider.v1.Coordinator/Status"
-	Coordinator_ListIncidents_FullMethodName = "/outrider.v1.Coordinator/ListIncidents"
-	Coordinator_FollowEvents_FullMethodName  = "/outrider.v1.Coordinator/FollowEvents"
-	Coordinator_Mitigate_FullMethodName      = "/outrider.v1.Coordinator/Mitigate"
-	Coordinator_Release_FullMethodName       = "/outrider.v1.Coordinator/Release"
+	Coordinator_Attend_FullMethodName         = "/outrider.v1.Coordinator/Attend"
+	Coordinator_Status_FullMethodName         = "/outrider.v1.Coordinator/Status"
+	Coordinator_ListIncidents_FullMethodName  = "/outrider.v1.Coordinator/ListIncidents"
+	Coordinator_FollowEvents_FullMethodName   = "/outrider.v1.Coordinator/FollowEvents"
+	Coordinator_Mitigate_FullMethodName       = "/outrider.v1.Coordinator/Mitigate"
+	Coordinator_Release_FullMethodName        = "/outrider.v1.Coordinator/Release"
+	Coordinator_EnrolCustomer_FullMethodName  = "/outrider.v1.Coordinator/EnrolCustomer"
+	Coordinator_ListCustomers_FullMethodName  = "/outrider.v1.Coordinator/ListCustomers"
+	Coordinator_RemoveCustomer_FullMethodName = "/outrider.v1.Coordinator/RemoveCustomer"
 )
 
 // CoordinatorClient is the client API for Coordinator service.
@@ -44,6 +47,13 @@ type CoordinatorClient interface {
 	Mitigate(ctx context.Context, in *MitigateRequest, opts ...grpc.CallOption) (*Incident, error)
 	// Release ends an incident's orders and accepts what it saw as normal.
 	Release(ctx context.Context, in *ReleaseRequest, opts ...grpc.CallOption) (*Incident, error)
+	// EnrolCustomer grants an application, or updates the customer of the same name and owner.
+	// It is for the coordinator's operator and those of the PoPs that the request names.
+	EnrolCustomer(ctx context.Context, in *EnrolCustomerRequest, opts ...grpc.CallOption) (*EnrolCustomerResponse, error)
+	// ListCustomers sends the enrolled customers by name, then those in the PoPs' config files.
+	ListCustomers(ctx context.Context, in *ListCustomersRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CustomerStatus], error)
+	// RemoveCustomer is for those who may enrol it, and returns it as it was.
+	RemoveCustomer(ctx context.Context, in *RemoveCustomerRequest, opts ...grpc.CallOption) (*Customer, error)
 }
 
 type coordinatorClient struct {
@@ -135,6 +145,45 @@ func (c *coordinatorClient) Release(ctx context.Context, in *ReleaseRequest, opt
 	return out, nil
 }
 
+func (c *coordinatorClient) EnrolCustomer(ctx context.Context, in *EnrolCustomerRequest, opts ...grpc.CallOption) (*EnrolCustomerResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(EnrolCustomerResponse)
+	err := c.cc.Invoke(ctx, Coordinator_EnrolCustomer_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *coordinatorClient) ListCustomers(ctx context.Context, in *ListCustomersRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CustomerStatus], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Coordinator_ServiceDesc.Streams[3], Coordinator_ListCustomers_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ListCustomersRequest, CustomerStatus]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Coordinator_ListCustomersClient = grpc.ServerStreamingClient[CustomerStatus]
+
+func (c *coordinatorClient) RemoveCustomer(ctx context.Context, in *RemoveCustomerRequest, opts ...grpc.CallOption) (*Customer, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Customer)
+	err := c.cc.Invoke(ctx, Coordinator_RemoveCustomer_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // CoordinatorServer is the server API for Coordinator service.
 // All implementations must embed UnimplementedCoordinatorServer
 // for forward compatibility.
@@ -152,6 +201,13 @@ type CoordinatorServer interface {
 	Mitigate(context.Context, *MitigateRequest) (*Incident, error)
 	// Release ends an incident's orders and accepts what it saw as normal.
 	Release(context.Context, *ReleaseRequest) (*Incident, error)
+	// EnrolCustomer grants an application, or updates the customer of the same name and owner.
+	// It is for the coordinator's operator and those of the PoPs that the request names.
+	EnrolCustomer(context.Context, *EnrolCustomerRequest) (*EnrolCustomerResponse, error)
+	// ListCustomers sends the enrolled customers by name, then those in the PoPs' config files.
+	ListCustomers(*ListCustomersRequest, grpc.ServerStreamingServer[CustomerStatus]) error
+	// RemoveCustomer is for those who may enrol it, and returns it as it was.
+	RemoveCustomer(context.Context, *RemoveCustomerRequest) (*Customer, error)
 	mustEmbedUnimplementedCoordinatorServer()
 }
 
@@ -179,6 +235,15 @@ func (UnimplementedCoordinatorServer) Mitigate(context.Context, *MitigateRequest
 }
 func (UnimplementedCoordinatorServer) Release(context.Context, *ReleaseRequest) (*Incident, error) {
 	return nil, status.Error(codes.Unimplemented, "method Release not implemented")
+}
+func (UnimplementedCoordinatorServer) EnrolCustomer(context.Context, *EnrolCustomerRequest) (*EnrolCustomerResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method EnrolCustomer not implemented")
+}
+func (UnimplementedCoordinatorServer) ListCustomers(*ListCustomersRequest, grpc.ServerStreamingServer[CustomerStatus]) error {
+	return status.Error(codes.Unimplemented, "method ListCustomers not implemented")
+}
+func (UnimplementedCoordinatorServer) RemoveCustomer(context.Context, *RemoveCustomerRequest) (*Customer, error) {
+	return nil, status.Error(codes.Unimplemented, "method RemoveCustomer not implemented")
 }
 func (UnimplementedCoordinatorServer) mustEmbedUnimplementedCoordinatorServer() {}
 func (UnimplementedCoordinatorServer) testEmbeddedByValue()                     {}
@@ -284,6 +349,53 @@ func _Coordinator_Release_Handler(srv interface{}, ctx context.Context, dec func
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Coordinator_EnrolCustomer_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(EnrolCustomerRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(CoordinatorServer).EnrolCustomer(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Coordinator_EnrolCustomer_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(CoordinatorServer).EnrolCustomer(ctx, req.(*EnrolCustomerRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Coordinator_ListCustomers_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ListCustomersRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(CoordinatorServer).ListCustomers(m, &grpc.GenericServerStream[ListCustomersRequest, CustomerStatus]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Coordinator_ListCustomersServer = grpc.ServerStreamingServer[CustomerStatus]
+
+func _Coordinator_RemoveCustomer_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(RemoveCustomerRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(CoordinatorServer).RemoveCustomer(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Coordinator_RemoveCustomer_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(CoordinatorServer).RemoveCustomer(ctx, req.(*RemoveCustomerRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Coordinator_ServiceDesc is the grpc.ServiceDesc for Coordinator service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -303,6 +415,14 @@ var Coordinator_ServiceDesc = grpc.ServiceDesc{
 			MethodName: "Release",
 			Handler:    _Coordinator_Release_Handler,
 		},
+		{
+			MethodName: "EnrolCustomer",
+			Handler:    _Coordinator_EnrolCustomer_Handler,
+		},
+		{
+			MethodName: "RemoveCustomer",
+			Handler:    _Coordinator_RemoveCustomer_Handler,
+		},
 	},
 	Streams: []grpc.StreamDesc{
 		{
@@ -319,6 +439,11 @@ var Coordinator_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "FollowEvents",
 			Handler:       _Coordinator_FollowEvents_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "ListCustomers",
+			Handler:       _Coordinator_ListCustomers_Handler,
 			ServerStreams: true,
 		},
 	},

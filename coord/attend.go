@@ -52,9 +52,16 @@ func (s service) Attend(stream api.Coordinator_AttendServer) error {
 	})
 	received := make(chan error, 1)
 	go func() { received <- c.receive(ctx, own, stream) }()
+	// Every assignment in the slot has the registry, so that none is lost with a dropped one. Only here is a repeat left out.
+	var sent *message.Registry
 	for {
 		select {
 		case assignment := <-own.assignments:
+			if assignment.Registry == sent {
+				assignment.Registry = nil
+			} else {
+				sent = assignment.Registry
+			}
 			if err := stream.Send(assignment.Proto(c.id)); err != nil {
 				return err
 			}
@@ -70,7 +77,7 @@ func (c *Coordinator) admit(s *session, enrolment message.Enrolment) {
 	if old := c.sessions[s.pop]; old != nil {
 		close(old.replaced)
 	}
-	c.sessions[s.pop] = s
+	c.sessions[s.pop], c.federation.Enrolments[s.pop] = s, enrolment
 	c.engine.Hello(time.Now(), enrolment)
 	c.log.Info("PoP connected", "pop", s.pop, "prefixes", len(enrolment.Prefixes))
 }

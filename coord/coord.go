@@ -19,10 +19,12 @@ import (
 
 	"outrider/api"
 	"outrider/coord/decide"
+	"outrider/coord/registry"
 	"outrider/coord/store"
 	"outrider/internal/config"
 	"outrider/internal/identity"
 	"outrider/internal/ids"
+	"outrider/internal/message"
 )
 
 const (
@@ -42,9 +44,11 @@ type Coordinator struct {
 	stopped chan struct{}
 
 	// Only the loop touches these.
-	engine    *decide.Engine
-	sessions  map[ids.PoP]*session
-	followers map[chan decide.Event]struct{}
+	engine     *decide.Engine
+	registry   *registry.Registry
+	federation registry.Federation
+	sessions   map[ids.PoP]*session
+	followers  map[chan decide.Event]struct{}
 	// waiting are the calls that return once their changes are stored.
 	waiting      []chan<- error
 	storeFailing bool
@@ -59,7 +63,11 @@ func Open(ctx context.Context, cfg config.Config, id *identity.Identity, log *sl
 	if err != nil {
 		return nil, err
 	}
+	customers := registry.New()
 	stored, err := kept.Load()
+	if err == nil {
+		err = customers.Apply(stored.Registry)
+	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("reading the incident store: %w", err), kept.Close())
 	}
@@ -73,7 +81,8 @@ func Open(ctx context.Context, cfg config.Config, id *identity.Identity, log *sl
 	}
 	return &Coordinator{
 		id: id, log: log, store: kept, listener: listener, work: make(chan func(), batch), stopped: make(chan struct{}),
-		engine:   decide.New(cfg.Policy, federation, stored, time.Now()),
+		engine:   decide.New(cfg.Policy, federation, stored.Changes, time.Now()),
+		registry: customers, federation: registry.Federation{Roster: id.Roster, Verifier: id, Enrolments: map[ids.PoP]message.Enrolment{}},
 		sessions: map[ids.PoP]*session{}, followers: map[chan decide.Event]struct{}{},
 	}, nil
 }
@@ -148,6 +157,7 @@ func (c *Coordinator) commit() error {
 		c.storeFailing = false
 	}
 	for name, assignment := range c.engine.Assignments() {
+		assignment.Registry = c.registry.Published()
 		if s := c.sessions[name]; s != nil && (s.last == nil || !reflect.DeepEqual(*s.last, assignment)) {
 			s.last = &assignment
 			s.assignments.Put(assignment)

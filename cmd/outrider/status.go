@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -13,23 +14,61 @@ import (
 )
 
 type popRow struct {
-	PoP           string     `json:"pop"`
-	Operator      string     `json:"operator"`
-	Online        bool       `json:"online"`
-	Prefixes      int        `json:"prefixes"`
-	Profiled      uint32     `json:"profiled"`
-	Samples       uint64     `json:"samples"`
-	Evictions     uint64     `json:"evictions"`
-	Alarms        uint32     `json:"alarms"`
-	AlarmsHeard   uint32     `json:"alarms_heard"`
-	GossipMembers uint32     `json:"gossip_members"`
-	SessionsUp    int        `json:"sessions_up"`
-	Sessions      int        `json:"sessions"`
-	LinksUp       int        `json:"links_up"`
-	Links         int        `json:"links"`
-	Feeds         []feedRow  `json:"feeds"`
-	Problems      []string   `json:"problems"`
-	Orders        []orderRow `json:"orders"`
+	PoP             string       `json:"pop"`
+	Operator        string       `json:"operator"`
+	Online          bool         `json:"online"`
+	Prefixes        int          `json:"prefixes"`
+	Profiled        uint32       `json:"profiled"`
+	Samples         uint64       `json:"samples"`
+	Evictions       uint64       `json:"evictions"`
+	Alarms          uint32       `json:"alarms"`
+	AlarmsHeard     uint32       `json:"alarms_heard"`
+	GossipMembers   uint32       `json:"gossip_members"`
+	SessionsUp      int          `json:"sessions_up"`
+	Sessions        int          `json:"sessions"`
+	LinksUp         int          `json:"links_up"`
+	Links           int          `json:"links"`
+	Feeds           []feedRow    `json:"feeds"`
+	Problems        []string     `json:"problems"`
+	Orders          []orderRow   `json:"orders"`
+	Refusals        []refusalRow `json:"refusals"`
+	Backbone        []linkRow    `json:"backbone"`
+	BackboneDropped uint64       `json:"backbone_dropped"`
+}
+
+type refusalRow struct {
+	Kind   string `json:"kind"`
+	From   string `json:"from"`
+	Prefix string `json:"prefix"`
+	Reason string `json:"reason"`
+}
+
+func newRefusalRow(r *api.Refusal) refusalRow {
+	return refusalRow{r.GetKind(), r.GetFrom(), r.GetPrefix(), r.GetReason()}
+}
+
+// sentence follows the name of the PoP that refuses.
+func (r refusalRow) sentence() string {
+	if r.Prefix == "" {
+		return printable(fmt.Sprintf("turns away %s %s: %s", r.Kind, r.From, r.Reason))
+	}
+	return printable(fmt.Sprintf("refuses %s from %s %s: %s", r.Prefix, r.Kind, r.From, r.Reason))
+}
+
+type linkRow struct {
+	To   string  `json:"to"`
+	Up   bool    `json:"up"`
+	RTT  float64 `json:"rtt_ms"`
+	Path string  `json:"path"`
+
+	pop string
+}
+
+func (r linkRow) String() string {
+	if !r.Up {
+		return fmt.Sprintf("%s\t%s\tdown\t-\t-", r.pop, printable(r.To))
+	}
+	return fmt.Sprintf("%s\t%s\tup\t%.1f ms\t%s", r.pop, printable(r.To), r.RTT, cmp.Or(printable(r.Path), "-"))
 }
 
 type feedRow struct {
@@ -52,6 +91,10 @@ func newPoPRow(pop *api.PopStatus, orders []orderRow) popRow {
 		Profiled: health.GetProfiled(), Samples: health.GetSamples(), Evictions: health.GetEvictions(),
 		Alarms: health.GetAlarms(), AlarmsHeard: health.GetAlarmsHeard(), GossipMembers: health.GetGossipMembers(),
 		Sessions: len(health.GetSessions()), Links: len(health.GetLinks()),
+		Refusals: list(message.Map(health.GetRefusals(), newRefusalRow)), BackboneDropped: health.GetBackboneDropped(),
+		Backbone: list(message.Map(health.GetLinks(), func(l *api.Link) linkRow {
+			return linkRow{l.GetTo(), l.GetUp(), millis(l.GetRtt().AsDuration()), l.GetPath(), pop.GetPop()}
+		})),
 	}
 	for _, session := range health.GetSessions() {
 		if session.GetEstablished() {
@@ -113,10 +156,21 @@ func printStatus(out io.Writer, pops []popRow, orders []orderRow, openIncidents 
 			return err
 		}
 	}
+	if links := slices.Concat(message.Map(pops, func(pop popRow) []linkRow { return pop.Backbone })...); len(links) > 0 {
+		if err := printTable(out, "\nPOP\tTO\tSTATE\tRTT\tPATH", links); err != nil {
+			return err
+		}
+	}
 	fmt.Fprintln(out)
 	for _, pop := range pops {
 		for _, problem := range pop.Problems {
 			fmt.Fprintf(out, "At %s, %s.\n", pop.PoP, printable(problem))
+		}
+		for _, refusal := range pop.Refusals {
+			fmt.Fprintf(out, "%s %s.\n", pop.PoP, refusal.sentence())
+		}
+		if pop.BackboneDropped > 0 {
+			fmt.Fprintf(out, "At %s, short or foreign datagrams dropped on the backbone port: %d.\n", pop.PoP, pop.BackboneDropped)
 		}
 	}
 	_, err := fmt.Fprintf(out, "Open incidents: %d. Orders in force: %d.\n", openIncidents, len(orders))

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/hashicorp/raft"
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
@@ -16,8 +17,12 @@ import (
 	"outrider/internal/ids"
 )
 
-// format is the version of the JSON in log entries and snapshots.
-const format = 1
+// The versions of the JSON in log entries and snapshots. A store keeps the first until it
+// holds a customer, whom a release that knows only that one would lose without a word.
+const (
+	formatWithoutRegistry = 1
+	format                = 2
+)
 
 var formatKey = []byte("OutriderFormat")
 
@@ -25,33 +30,41 @@ func checkFormat(stable raft.StableStore) error {
 	found, err := stable.GetUint64(formatKey)
 	switch {
 	case errors.Is(err, raftboltdb.ErrKeyNotFound):
-		return stable.SetUint64(formatKey, format)
+		return stable.SetUint64(formatKey, formatWithoutRegistry)
 	case err == nil && found > format:
 		return fmt.Errorf("it has format %d, and this Outrider reads up to %d; upgrade it", found, format)
 	}
 	return err
 }
 
-// entry is decide.Changes with the records left encoded. A snapshot is one entry that holds all.
+// entry is decide.Changes, a registry.Change or both, with the records left encoded. A snapshot is one entry that holds all.
 type entry struct {
-	Counters     decide.Counters    `json:"counters"`
+	Counters     *decide.Counters   `json:"counters,omitempty"`
 	Witnesses    []json.RawMessage  `json:"witnesses,omitempty"`
 	Removed      []decide.WitnessID `json:"removed,omitempty"`
 	Cases        []json.RawMessage  `json:"cases,omitempty"`
 	RemovedCases []ids.Incident     `json:"removed_cases,omitempty"`
+	Registry     *registryEntry     `json:"registry,omitempty"`
 }
 
-// state is the Raft state machine: the latest record of each witness and case.
+type registryEntry struct {
+	Time    time.Time         `json:"time"`
+	Records []json.RawMessage `json:"records"`
+}
+
+// state is the Raft state machine: the latest record of each witness, case and customer.
 type state struct {
-	mu        sync.Mutex
-	counters  decide.Counters
-	witnesses map[decide.WitnessID]json.RawMessage
-	cases     map[ids.Incident]json.RawMessage
-	err       error
+	mu           sync.Mutex
+	counters     decide.Counters
+	witnesses    map[decide.WitnessID]json.RawMessage
+	cases        map[ids.Incident]json.RawMessage
+	customers    map[string]json.RawMessage
+	registryTime time.Time
+	err          error
 }
 
 func newState() *state {
-	return &state{witnesses: map[decide.WitnessID]json.RawMessage{}, cases: map[ids.Incident]json.RawMessage{}}
+	return &state{witnesses: map[decide.WitnessID]json.RawMessage{}, cases: map[ids.Incident]json.RawMessage{}, customers: map[string]json.RawMessage{}}
 }
 
 // Apply implements raft.FSM.
@@ -69,7 +82,15 @@ func (s *state) merge(encoded []byte) error {
 	if err := json.Unmarshal(encoded, &e); err != nil {
 		return err
 	}
-	s.counters = e.Counters
+	if e.Counters != nil {
+		s.counters = *e.Counters
+	}
+	if e.Registry != nil {
+		s.registryTime = e.Registry.Time
+		if err := update(s.customers, e.Registry.Records, nil); err != nil {
+			return err
+		}
+	}
 	return errors.Join(update(s.witnesses, e.Witnesses, e.Removed), update(s.cases, e.Cases, e.RemovedCases))
 }
 
@@ -97,7 +118,10 @@ func (s *state) fault() error {
 
 func (s *state) encode() ([]byte, error) {
 	s.mu.Lock()
-	whole := entry{Counters: s.counters, Witnesses: slices.Collect(maps.Values(s.witnesses)), Cases: slices.Collect(maps.Values(s.cases))}
+	whole := entry{Counters: new(s.counters), Witnesses: slices.Collect(maps.Values(s.witnesses)), Cases: slices.Collect(maps.Values(s.cases))}
+	if len(s.customers) > 0 {
+		whole.Registry = &registryEntry{Time: s.registryTime, Records: slices.Collect(maps.Values(s.customers))}
+	}
 	s.mu.Unlock()
 	return json.Marshal(whole)
 }
@@ -118,6 +142,7 @@ func (s *state) Restore(from io.ReadCloser) error {
 	defer s.mu.Unlock()
 	clear(s.witnesses)
 	clear(s.cases)
+	clear(s.customers)
 	return s.merge(encoded)
 }
 

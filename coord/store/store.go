@@ -20,6 +20,7 @@ import (
 	"go.etcd.io/bbolt"
 
 	"outrider/coord/decide"
+	"outrider/coord/registry"
 	"outrider/internal/ids"
 )
 
@@ -109,9 +110,15 @@ func (s *Store) catchUp(ctx context.Context, voter ids.PoP) error {
 	return s.state.fault()
 }
 
+// Contents is the whole state.
+type Contents struct {
+	decide.Changes
+	Registry registry.Change `json:"registry,omitzero"`
+}
+
 // Load returns a copy of the whole state.
-func (s *Store) Load() (decide.Changes, error) {
-	var whole decide.Changes
+func (s *Store) Load() (Contents, error) {
+	var whole Contents
 	encoded, err := s.state.encode()
 	if err == nil {
 		err = json.Unmarshal(encoded, &whole)
@@ -120,8 +127,18 @@ func (s *Store) Load() (decide.Changes, error) {
 }
 
 // Save returns once the changes are on disk.
-func (s *Store) Save(changes decide.Changes) error {
-	encoded, err := json.Marshal(changes)
+func (s *Store) Save(changes decide.Changes) error { return s.append(changes) }
+
+// SaveRegistry returns once the change is on disk.
+func (s *Store) SaveRegistry(change registry.Change) error {
+	if err := s.bolt.SetUint64(formatKey, format); err != nil {
+		return err
+	}
+	return s.append(map[string]registry.Change{"registry": change})
+}
+
+func (s *Store) append(entry any) error {
+	encoded, err := json.Marshal(entry)
 	if err != nil {
 		return err
 	}

@@ -48,7 +48,7 @@ func TestStateSurvivesARestartFromLogAndSnapshot(t *testing.T) {
 	must(t, err)
 	slices.SortFunc(got.Witnesses, func(a, b *decide.Witness) int { return int(a.ID) - int(b.ID) })
 	want := decide.Changes{Counters: counters, Cases: []*decide.Case{{Incident: 2}}, Witnesses: []*decide.Witness{{ID: 2, Reason: "from the log"}, {ID: 3, Reason: "from the snapshot"}}}
-	testenv.Equal(t, got, want, cmpopts.IgnoreUnexported(decide.Witness{}, decide.Case{}))
+	testenv.Equal(t, got, Contents{Changes: want}, cmpopts.IgnoreUnexported(decide.Witness{}, decide.Case{}))
 }
 
 func TestAStoreThatMustNotBeUsedIsRefused(t *testing.T) {
@@ -65,7 +65,7 @@ func TestAStoreThatMustNotBeUsedIsRefused(t *testing.T) {
 	must(t, s.bolt.SetUint64(formatKey, format+1))
 	must(t, s.Close())
 	_, err = Open(t.Context(), dir, "a", quiet)
-	testenv.WantError(t, err, "format 2", "upgrade")
+	testenv.WantError(t, err, "format 3", "upgrade")
 
 	dir = t.TempDir()
 	s = mustOpen(t, dir)

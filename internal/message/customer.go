@@ -39,8 +39,11 @@ type Tunnel struct {
 
 // Secure returns the prefixes that the customer is reached at.
 func (c Customer) Secure() []netip.Prefix {
-	return slices.Concat(c.Prefixes, Map(c.Addresses, func(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }))
+	return slices.Concat(c.Prefixes, Map(c.Addresses, HostPrefix))
 }
+
+// HostPrefix is the prefix that holds one address alone.
+func HostPrefix(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }
 
 // Proto returns the wire form.
 func (c Customer) Proto() *api.Customer {
@@ -129,7 +132,8 @@ type ConfiguredCustomer struct {
 	Prefixes     []netip.Prefix `json:"prefixes"`
 }
 
-func (o *TunnelOffer) proto() *api.TunnelOffer {
+// Proto returns the wire form, which is nil for no offer.
+func (o *TunnelOffer) Proto() *api.TunnelOffer {
 	if o == nil {
 		return nil
 	}

@@ -117,7 +117,7 @@ func (e Enrolment) Find(prefix netip.Prefix) (EnrolledPrefix, bool) {
 func (e Enrolment) Signed(s Signer) Enrolment {
 	e.Seal = seal(s, &api.Enrolment{
 		Pop: string(e.PoP), FederationAs: uint32(e.AS), Time: timestamppb.New(e.Time), Prefixes: Map(e.Prefixes, EnrolledPrefix.Proto),
-		Tunnel: e.Tunnel.proto(),
+		Tunnel: e.Tunnel.Proto(),
 	})
 	return e
 }
