@@ -20,6 +20,8 @@ type Backbone interface {
 	Links() []Link
 	// Dropped counts the datagrams that were not from a peer or made no sense.
 	Dropped() uint64
+	// Warnings names what keeps a link from working, or soon will.
+	Warnings() []string
 	// Close removes the devices. Run must have returned.
 	Close() error
 }
@@ -54,5 +56,9 @@ type Link struct {
 	Switches int
 }
 
-// minMTU is the least on which IPv6 works.
-const minMTU = 1280
+const (
+	// minMTU is the least on which IPv6 works.
+	minMTU = 1280
+	// maxMTU keeps a packet inside WireGuard's buffers where the route is a loopback's.
+	maxMTU = 9000
+)

@@ -4,16 +4,20 @@ import (
 	"encoding/binary"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 
 	"golang.zx2c4.com/wireguard/conn"
 	"golang.zx2c4.com/wireguard/device"
+	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 )
 
 const (
 	// WireGuard keeps a 64 KiB buffer for each message of a batch.
 	batchSize  = 16
 	inboxDepth = 1024
+	// A session lasts three minutes, in which WireGuard starts at most 36 more handshakes.
+	sessionsKept = 64
 )
 
 // bind is the conn.Bind of a WireGuard device with a single peer.
@@ -21,21 +25,26 @@ type bind struct {
 	remote endpoint
 	send   func([][]byte) error
 	inbox  chan *[]byte
+	macs   device.CookieChecker
 
 	mu     sync.Mutex
 	closed chan struct{} // nil while the bind is not open
+	// sessions holds the numbers that our latest handshakes gave the peer to address us by.
+	sessions []uint32
 }
 
 var inboxBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
-func newBind(remote Address, send func([][]byte) error) *bind {
-	return &bind{remote: endpoint(remote), send: send, inbox: make(chan *[]byte, inboxDepth)}
+func newBind(remote Address, own wgtypes.Key, send func([][]byte) error) *bind {
+	b := &bind{remote: endpoint(remote), send: send, inbox: make(chan *[]byte, inboxDepth)}
+	b.macs.Init(device.NoisePublicKey(own))
+	return b
 }
 
-// deliver queues a copy of message, and reports whether it looks like WireGuard.
+// deliver queues a copy of message, and reports whether it can be the peer's.
 // A full inbox drops it, so that one slow device holds up neither probes nor other peers.
 func (b *bind) deliver(message []byte) bool {
-	if !isWireGuard(message) {
+	if !b.isPlausible(message) {
 		return false
 	}
 	buffer := inboxBuffers.Get().(*[]byte)
@@ -48,21 +57,43 @@ func (b *bind) deliver(message []byte) bool {
 	return true
 }
 
-func isWireGuard(message []byte) bool {
+// isPlausible finds the forgeries that show without a session's keys, which
+// WireGuard would drop uncounted. The rest it authenticates itself.
+func (b *bind) isPlausible(message []byte) bool {
 	if len(message) < device.MinMessageSize {
 		return false
 	}
 	switch binary.LittleEndian.Uint32(message) {
 	case device.MessageInitiationType:
-		return len(message) == device.MessageInitiationSize
+		return len(message) == device.MessageInitiationSize && b.macs.CheckMAC1(message)
 	case device.MessageResponseType:
-		return len(message) == device.MessageResponseSize
+		return len(message) == device.MessageResponseSize && b.macs.CheckMAC1(message)
 	case device.MessageCookieReplyType:
-		return len(message) == device.MessageCookieReplySize
+		return len(message) == device.MessageCookieReplySize && b.hasSession(message)
 	case device.MessageTransportType:
-		return true
+		return b.hasSession(message)
 	}
 	return false
+}
+
+// session is the field after the type: the sender's number in a handshake, else the receiver's.
+func session(message []byte) uint32 { return binary.LittleEndian.Uint32(message[4:]) }
+
+func (b *bind) hasSession(message []byte) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return slices.Contains(b.sessions, session(message))
+}
+
+func (b *bind) Send(messages [][]byte, _ conn.Endpoint) error {
+	for _, message := range messages {
+		if message[0] == device.MessageInitiationType || message[0] == device.MessageResponseType {
+			b.mu.Lock()
+			b.sessions = slices.Insert(b.sessions[:min(len(b.sessions), sessionsKept-1)], 0, session(message))
+			b.mu.Unlock()
+		}
+	}
+	return b.send(messages)
 }
 
 func (b *bind) Open(port uint16) ([]conn.ReceiveFunc, uint16, error) {
@@ -105,12 +136,11 @@ func (b *bind) Close() error {
 	return nil
 }
 
-func (b *bind) Send(messages [][]byte, _ conn.Endpoint) error { return b.send(messages) }
-func (b *bind) ParseEndpoint(string) (conn.Endpoint, error)   { return &b.remote, nil }
-func (*bind) SetMark(uint32) error                            { return nil }
-func (*bind) BatchSize() int                                  { return batchSize }
+func (b *bind) ParseEndpoint(string) (conn.Endpoint, error) { return &b.remote, nil }
+func (*bind) SetMark(uint32) error                          { return nil }
+func (*bind) BatchSize() int                                { return batchSize }
 
-// endpoint never roams: it is the peer's configured SCION address.
+// endpoint never roams: it is the peer's configured address.
 type endpoint Address
 
 func (e *endpoint) DstToString() string { return Address(*e).String() }

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -18,13 +19,21 @@ import (
 	"outrider/sbas/internal/wgdev"
 )
 
-var errNoPath = errors.New("no SCION path yet")
+var errNoPath = errors.New("no path")
 
-// link is the WireGuard device to one peer and the SCION paths beneath it.
+// way is the next hop of a datagram and, in SCION, its path from there.
+type way struct {
+	path    snet.DataplanePath
+	nextHop netip.AddrPort
+}
+
+type transmitFunc func(to Address, via way, payload []byte) error
+
+// link is the WireGuard device to one peer and the paths beneath it.
 type link struct {
 	peer                Peer
 	remote              Address
-	socket              *socket
+	transmit            transmitFunc
 	bind                *bind
 	device              *device.Device
 	sendKey, receiveKey probeKey
@@ -34,26 +43,25 @@ type link struct {
 	initiator bool
 	changed   func()
 	log       *slog.Logger
+	trouble   warning
 
 	mu    sync.Mutex
 	paths pathSet
+	// offered is the last set of offers, which may be more than paths holds.
+	offered []offer
 	// readyPeer is the instance of the peer that last said it could reach us.
 	readyPeer uint64
 }
 
-func newLink(cfg Config, peer Peer, socket *socket) (*link, error) {
-	remote, err := ParseAddress(peer.Address)
-	if err != nil {
-		return nil, err
-	}
+func newLink(cfg Config, peer Peer, remote Address, transmit transmitFunc) (l *link, err error) {
 	own := cfg.PrivateKey.PublicKey()
-	l := &link{
-		peer: peer, remote: remote, socket: socket,
+	l = &link{
+		peer: peer, remote: remote, transmit: transmit,
 		instance: rand.Uint64() | 1, started: time.Now(),
 		initiator: bytes.Compare(own[:], peer.PublicKey[:]) < 0,
 		changed:   cfg.Changed, log: cfg.Logger.With("to", peer.Name),
 	}
-	l.bind = newBind(remote, l.send)
+	l.bind = newBind(remote, own, l.send)
 	l.sendKey, l.receiveKey, err = probeKeys(cfg.PrivateKey, peer.PublicKey)
 	return l, err
 }
@@ -71,17 +79,33 @@ func (l *link) openDevice(private wgtypes.Key) (err error) {
 	return err
 }
 
-// send uses the active path even when it is silent: it may come back.
-func (l *link) send(messages [][]byte) error {
+// activeWay gives the active path even when it is silent: it may come back.
+func (l *link) activeWay() (via way, ok bool) {
 	l.mu.Lock()
+	defer l.mu.Unlock()
 	if l.paths.active == nil {
-		l.mu.Unlock()
+		return way{}, false
+	}
+	return l.paths.active.way, true
+}
+
+// firstWay gives the first path on offer, whether or not it has ever answered.
+func (l *link) firstWay() (via way, ok bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.offered) == 0 {
+		return way{}, false
+	}
+	return l.offered[0].way, true
+}
+
+func (l *link) send(messages [][]byte) error {
+	via, ok := l.activeWay()
+	if !ok {
 		return errNoPath
 	}
-	via := l.paths.active.way
-	l.mu.Unlock()
 	for _, message := range messages {
-		if err := l.socket.send(l.remote, via, message); err != nil {
+		if err := l.transmit(l.remote, via, message); err != nil {
 			return err
 		}
 	}
@@ -91,7 +115,24 @@ func (l *link) send(messages [][]byte) error {
 func (l *link) offer(offers []offer) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.offered = offers
 	l.paths.offer(offers, time.Now())
+}
+
+func (l *link) wasOffered(path exits) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	same := func(o offer) bool { return slices.Equal(o.exits(), path) }
+	return slices.ContainsFunc(l.offered, same) || slices.ContainsFunc(l.paths.candidates, func(c *candidate) bool { return same(c.offer) })
+}
+
+// warn makes err the link's warning; nil ends it.
+func (l *link) warn(err error) {
+	if err == nil {
+		l.trouble.set("")
+	} else if l.trouble.set(err.Error()) {
+		l.log.Warn("backbone link in trouble", "error", err)
+	}
 }
 
 func (l *link) interfaceDown(broken snet.PathInterface) {
@@ -142,7 +183,7 @@ func (l *link) runRound() (readyPeer uint64) {
 	l.mu.Unlock()
 	for _, c := range due {
 		request := probe{Kind: probeRequest, Path: c.id, Round: round, Sent: time.Since(l.started), Asker: l.instance}
-		_ = l.socket.send(l.remote, c.way, l.sendKey.seal(request)) // an unsent probe is a lost one
+		_ = l.transmit(l.remote, c.way, l.sendKey.seal(request)) // an unsent probe is a lost one
 	}
 	return readyPeer
 }
@@ -152,7 +193,7 @@ func (l *link) report(before, now Link) {
 	case now.Up && !before.Up:
 		l.log.Info("backbone link up", "path", now.Path, "rtt", now.RTT)
 	case before.Up && !now.Up:
-		l.log.Warn("backbone link down: no SCION path answers")
+		l.log.Warn("backbone link down: no path answers")
 	case now.Path != before.Path:
 		l.log.Info("backbone path changed", "path", now.Path, "was", before.Path, "rtt", now.RTT)
 	}
@@ -172,19 +213,21 @@ func (l *link) handshake() (sent bool) {
 	return peer.SendHandshakeInitiation(false) == nil
 }
 
-// receiveProbe answers along the path on which a request came, so a probe tests both directions.
-func (l *link) receiveProbe(payload []byte, path snet.RawPath, lastHop netip.AddrPort) (genuine bool) {
+// receive takes a payload from the peer's address, and reports whether it is genuine.
+// A request is answered the way it came, so a probe tests both directions.
+func (l *link) receive(payload []byte, wayBack func() (way, bool)) (genuine bool) {
+	if !isProbe(payload) {
+		return l.bind.deliver(payload)
+	}
 	p, ok := l.receiveKey.open(payload)
 	if !ok {
 		return false
 	}
 	if p.Kind == probeRequest {
-		back, err := snet.DefaultReplyPather{}.ReplyPath(path)
-		if err != nil {
-			return false
+		if back, ok := wayBack(); ok {
+			p.Kind, p.Ready, p.Replier = probeReply, l.status().Up, l.instance
+			_ = l.transmit(l.remote, back, l.sendKey.seal(p)) // an unsent reply is a lost one
 		}
-		p.Kind, p.Ready, p.Replier = probeReply, l.status().Up, l.instance
-		_ = l.socket.send(l.remote, way{back, lastHop}, l.sendKey.seal(p)) // an unsent reply is a lost one
 		return true
 	}
 	if p.Asker != l.instance {

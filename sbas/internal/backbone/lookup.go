@@ -2,9 +2,11 @@ package backbone
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
-	"sync"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/scionproto/scion/pkg/daemon"
@@ -24,19 +26,13 @@ const (
 	patience = 10 * time.Second
 )
 
-// lookUpPaths feeds every link with paths from the SCION daemon until ctx ends.
-func (b *scionBackbone) lookUpPaths(ctx context.Context) {
-	var running sync.WaitGroup
-	for _, l := range b.links {
-		running.Go(func() { b.keepLookingUp(ctx, l) })
-	}
-	running.Wait()
-}
+// misfit is a failure that comes from the config, so that waiting is unlikely to mend it.
+type misfit struct{ error }
 
+// keepLookingUp feeds a link with paths from the SCION daemon until ctx ends.
 func (b *scionBackbone) keepLookingUp(ctx context.Context, l *link) {
 	var lastTry time.Time
 	lastDown, lastQuiet := time.Now(), time.Now()
-	complainAfter := patience
 	tick := time.NewTicker(lookupWhileDown)
 	defer tick.Stop()
 	for ctx.Err() == nil {
@@ -52,11 +48,15 @@ func (b *scionBackbone) keepLookingUp(ctx context.Context, l *link) {
 		if time.Since(lastTry) >= interval {
 			err := b.lookUp(ctx, l)
 			lastTry = time.Now()
-			if err == nil {
-				lastQuiet, complainAfter = lastTry, patience
-			} else if ctx.Err() == nil && time.Since(lastQuiet) > complainAfter {
-				l.log.Warn("cannot refresh SCION paths; still trying", "daemon", b.daemon, "error", err)
-				complainAfter *= 2
+			switch {
+			case err == nil:
+				lastQuiet = lastTry
+				l.warn(nil)
+			case ctx.Err() != nil:
+			case errors.As(err, new(misfit)) && !l.status().Up:
+				l.warn(err)
+			case time.Since(lastQuiet) > patience:
+				l.warn(fmt.Errorf("no fresh paths from the SCION daemon at %s: %w", b.daemon, err))
 			}
 		}
 		select {
@@ -75,28 +75,42 @@ func (b *scionBackbone) lookUp(ctx context.Context, l *link) error {
 		return err
 	}
 	defer connector.Close()
-	if err := checkDaemon(ctx, connector, b.socket.local); err != nil {
+	if err := checkDaemon(ctx, connector, b.local); err != nil {
 		return err
 	}
 	// Refresh gets past the daemon's cache, which by default keeps its first answer for five minutes.
-	paths, err := connector.Paths(ctx, l.remote.IA, b.socket.local.IA, daemon.PathReqFlags{Refresh: true})
+	paths, err := connector.Paths(ctx, l.remote.IA, b.local.IA, daemon.PathReqFlags{Refresh: true})
 	if err != nil {
 		return err
 	}
-	offers := make([]offer, 0, len(paths))
+	if len(paths) == 0 {
+		return fmt.Errorf("it knows no path to %s", l.remote.IA)
+	}
+	offers, err := b.usable(paths, l.remote)
+	if err == nil {
+		l.offer(offers)
+	}
+	return err
+}
+
+// usable keeps the paths that the policy permits and that leave room for IPv6.
+func (b *scionBackbone) usable(paths []snet.Path, remote Address) (offers []offer, err error) {
+	var reasons []string
 	for _, path := range paths {
-		if o := newOffer(path, b.socket.local, l.remote); o.mtu >= minMTU {
+		o := newOffer(path, b.local, remote)
+		if err := b.policy.check(o.interfaces); err != nil {
+			reasons = append(reasons, err.Error())
+		} else if o.mtu < minMTU {
+			reasons = append(reasons, fmt.Sprintf("there is no room for packets of %d bytes", minMTU))
+		} else {
 			offers = append(offers, o)
 		}
 	}
-	switch {
-	case len(paths) == 0:
-		return fmt.Errorf("the daemon knows no path to %s", l.remote.IA)
-	case len(offers) == 0:
-		return fmt.Errorf("none of the %d paths to %s leaves room for packets of %d bytes", len(paths), l.remote.IA, minMTU)
+	if len(offers) == 0 {
+		slices.Sort(reasons)
+		return nil, misfit{fmt.Errorf("no SCION path to %s may be used: %s", remote.IA, strings.Join(slices.Compact(reasons), "; "))}
 	}
-	l.offer(offers)
-	return nil
+	return offers, nil
 }
 
 func checkDaemon(ctx context.Context, connector daemon.Connector, local Address) error {
@@ -105,11 +119,11 @@ func checkDaemon(ctx context.Context, connector daemon.Connector, local Address)
 		return err
 	}
 	if ia != local.IA {
-		return fmt.Errorf("the daemon serves %s, but this PoP's SCION address is in %s", ia, local.IA)
+		return misfit{fmt.Errorf("the SCION daemon serves %s, but this PoP's SCION address is in %s: correct the roster, or name that AS's daemon", ia, local.IA)}
 	}
 	first, last, err := connector.PortRange(ctx)
 	if port := local.Host.Port(); err == nil && (port < first || port > last) {
-		return fmt.Errorf("the backbone port %d is outside the AS's dispatched_ports %d-%d", port, first, last)
+		return misfit{fmt.Errorf("the backbone port %d is outside the AS's dispatched_ports %d-%d: give this PoP a port among them in the roster", port, first, last)}
 	}
 	return err
 }

@@ -23,12 +23,12 @@ var (
 // newReceiver has one link with one path, in its first round, and no socket or device.
 func newReceiver(tb testing.TB) (*scionBackbone, *link) {
 	tb.Helper()
-	b := &scionBackbone{socket: &socket{local: near}, bySource: map[source]*link{}}
-	l, err := newLink(Config{PrivateKey: nearKey, Logger: slog.Default()}, Peer{PublicKey: farKey.PublicKey(), Address: far.String()}, b.socket)
+	b := &scionBackbone{local: near, bySource: map[source]*link{}}
+	l, err := b.linkTo(Config{PrivateKey: nearKey, Logger: slog.Default()}, Peer{PublicKey: farKey.PublicKey(), Address: far.String()})
 	if err != nil {
 		tb.Fatal(err)
 	}
-	b.add(l)
+	b.links, l.bind.sessions = []*link{l}, []uint32{0}
 	l.offer([]offer{direct})
 	l.paths.nextRound()
 	return b, l
@@ -63,6 +63,8 @@ func TestTakesOnlyWhatAPeerSent(t *testing.T) {
 		"cut short":        datagram(t, far, near, udp(transport))[:30],
 		"short payload":    datagram(t, far, near, udp(transport[:31])),
 		"not WireGuard":    datagram(t, far, near, udp(make([]byte, 100))),
+		"no such session":  datagram(t, far, near, udp(append([]byte{4, 0, 0, 0, 1}, make([]byte, 27)...))),
+		"forged handshake": datagram(t, far, near, udp(append([]byte{1}, make([]byte, 147)...))),
 		"unknown source":   datagram(t, Address{near.IA, far.Host}, near, udp(transport)),
 		"another's":        datagram(t, far, far, udp(transport)),
 		"altered probe":    datagram(t, far, near, udp(altered)),
