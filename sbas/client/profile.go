@@ -13,6 +13,7 @@ import (
 	"outrider/internal/message"
 	"outrider/internal/parse"
 	"outrider/internal/yamlfile"
+	"outrider/sbas/internal/kernel"
 )
 
 const profileVersion = 1
@@ -139,7 +140,7 @@ func (p Profile) check() error {
 			return fmt.Errorf("the endpoint of PoP %s, %s, lies in the secure prefix %s, so the tunnel would loop", t.PoP, t.Endpoint.Addr(), secure)
 		}
 		if len(p.legs(t)) == 0 {
-			return fmt.Errorf("the tunnel to PoP %s needs `addresses` and `pop_addresses` of the same family as a secure prefix", t.PoP)
+			return fmt.Errorf("the tunnel to PoP %s needs `addresses` inside the subnets of its `pop_addresses`, in the family of a secure prefix", t.PoP)
 		}
 	}
 	return nil
@@ -156,16 +157,20 @@ func (p Profile) holding(addr netip.Addr) (netip.Prefix, bool) {
 }
 
 // leg is one address family of one tunnel.
-type leg struct{ own, pop netip.Addr }
+type leg struct {
+	own, pop netip.Addr
+	// bits is the length of the subnet that holds both.
+	bits int
+}
+
+func (l leg) family() kernel.Family { return kernel.FamilyOf(l.pop) }
 
 // legs returns the families that both the tunnel and the customer have.
 func (p Profile) legs(t message.Tunnel) []leg {
 	var legs []leg
 	for _, pop := range t.PoPAddresses {
-		alike := func(a netip.Addr) bool { return a.Is4() == pop.Addr().Is4() }
-		own := slices.IndexFunc(t.Addresses, alike)
-		if own >= 0 && slices.ContainsFunc(message.Map(p.Secure(), netip.Prefix.Addr), alike) {
-			legs = append(legs, leg{t.Addresses[own], pop.Addr()})
+		if own := slices.IndexFunc(t.Addresses, pop.Contains); own >= 0 && slices.Contains(p.families(), familyOf(pop)) {
+			legs = append(legs, leg{t.Addresses[own], pop.Addr(), pop.Bits()})
 		}
 	}
 	return legs
