@@ -112,17 +112,5 @@ func (l *lab) addCounter(ctx context.Context, h hijack) (read func() (int, error
 	if _, err := host.output(ctx, l.programs["nft"], rules); err != nil {
 		return nil, err
 	}
-	conn, err := nftables.New(nftables.WithNetNSFd(host.ns.FD()), nftables.AsLasting())
-	if err != nil {
-		return nil, err
-	}
-	l.cleanups = append(l.cleanups, conn.CloseLasting)
-	return func() (int, error) {
-		object, err := conn.GetObject(&nftables.CounterObj{Table: table, Name: "exposed"})
-		counter, ok := object.(*nftables.CounterObj)
-		if !ok {
-			return 0, fmt.Errorf("reading the attacker's counter: got %T: %w", object, err)
-		}
-		return int(counter.Packets), nil
-	}, nil
+	return l.counterReader(host, table, "exposed")
 }

@@ -104,7 +104,7 @@ func noLeaks(others ...netip.Prefix) condition {
 	return condition{want, func(s span) (string, bool) {
 		allowed := slices.Clone(others)
 		for _, c := range s.topology.customers {
-			allowed = append(allowed, c.v4, c.v6)
+			allowed = append(allowed, c.v4, c.v6) // for a pool customer, the pool
 		}
 		for _, p := range s.topology.pops {
 			for _, prefix := range s.announcedBy(s.after, p.name) {

@@ -10,6 +10,8 @@ import (
 	"outrider/testbed/traffic"
 )
 
+var atShop = tally{what: "packets", at: shop.name}
+
 // calmView shows acme>bank after some seconds on its direct path.
 func calmView(seconds int) *view {
 	records := 125 * seconds
@@ -20,9 +22,10 @@ func calmView(seconds int) *view {
 			{hop{from: "a", to: "isp-a"}, acmeBank, false}: records,
 			{hop{from: "isp-a", to: "a"}, acmeBank, true}:  records,
 		},
-		flows:  map[flow]traffic.Progress{acmeBank: {Sent: records, RoundTrips: slices.Repeat([]time.Duration{15 * time.Millisecond}, records)}},
-		routes: map[string][]bird.Route{"isp-a": {{Prefix: acme.v4, From: "a", Best: true}}},
-		pops:   map[string]popView{},
+		flows:   map[flow]traffic.Progress{acmeBank: {Sent: records, RoundTrips: slices.Repeat([]time.Duration{15 * time.Millisecond}, records)}},
+		routes:  map[string][]bird.Route{"isp-a": {{Prefix: acme.v4, From: "a", Best: true}}},
+		pops:    map[string]popView{},
+		tallies: map[tally]counts{atShop: {5, 5}},
 	}
 }
 
@@ -58,6 +61,14 @@ func TestEveryConditionCanPassAndFail(t *testing.T) {
 	}
 	dropped := func(v *view) { v.lost[hop{from: "core", to: "isp-b"}], v.lost[hop{from: "isp-b", to: "core"}] = 1, 1 }
 	resent := func(v *view) { v.flows[acmeBank] = traffic.Progress{Retransmitted: 1} }
+	counted := func(four, six int) change { return func(v *view) { v.tallies[atShop] = counts{5 + four, 5 + six} } }
+	routes := func(prefix netip.Prefix, pops ...string) change {
+		return func(v *view) {
+			for _, pop := range pops {
+				v.pops[pop] = popView{kernel: []string{"route " + prefix.String() + " via <nil>"}, kernelChanges: 1}
+			}
+		}
+	}
 	calm := func(*view) {}
 	distant := hijack{prefix: half, via: "edge", scope: "isp-b"}
 	climbs := both(hears("edge", bird.Route{Prefix: half, From: attacker, Best: true}), hears("region", bird.Route{Prefix: half, From: "edge", Best: true}))
@@ -97,6 +108,16 @@ func TestEveryConditionCanPassAndFail(t *testing.T) {
 		"restored kernel":       {restored(), popA(popView{kernelChanges: 2}), popA(popView{kernel: []string{"rule 7"}}), "gained rule 7"},
 		"restored announcement": {restored(), calm, announces("a", half), "198.18.17.0/24"},
 		"untouched kernel":      {untouched(), calm, popA(popView{kernelChanges: 2}), "2 changes"},
+		"some":                  {some(atShop), counted(1, 1), counted(1, 0), "0 over IPv6"},
+		"none":                  {none(atShop), calm, counted(0, 1), "1 over IPv6"},
+		"none uncounted":        {none(atShop), calm, func(v *view) { v.tallies = nil }, "nothing counts"},
+		"routedByAll":           {routedByAll(half), routes(half, "a", "b", "c"), routes(half, "a", "b"), "PoP c has none"},
+		"unrouted":              {unrouted(half), routes(acme.v4, "b"), routes(half, "b"), "PoP b has one"},
+		"offTheInternet":        {offTheInternet(birch.v4), calm, announces("c", halves(birch.v4)[1]), "isp-c hears"},
+		"unmoved":               {unmoved("a", "c"), routes(half, "b"), routes(half, "c"), "PoP c made 1"},
+		"private":               {private(acmeBank), silent, both(silent, crosses("core", "isp-b", true)), "from core to isp-b"},
+		"private by silence":    {private(acmeBank), silent, both(silent, stalled), "has stopped"},
+		"leavesBy":              {leavesBy("b", acmeBank), both(silent, crosses("b", "isp-b", false)), calm, "leaves by PoP a"},
 		"untouched BGP":         {untouched(), calm, popA(popView{bgpChanges: 2}), "BGP updates"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -26,16 +26,19 @@ import (
 // CustomerCommand is the subcommand of `outrider testbed` that must call ServeCustomer.
 const CustomerCommand = "customer-tunnel"
 
+const tunnelDevice = "wg0"
+
 // customerTunnel is what a customer's end of the tunnel needs to know.
 type customerTunnel struct {
 	PrivateKey, PoPKey wgtypes.Key
 	PoP                netip.AddrPort
-	Addresses, Home    dual
+	Addresses          dual
+	Home               []netip.Prefix // the sources that go into the tunnel
 }
 
 // startCustomer brings up a customer's tunnel, adds the BGP sessions inside it, and returns its public key.
 func (l *lab) startCustomer(c customer, own, pop dual) (public wgtypes.Key, err error) {
-	spec := customerTunnel{PoP: netip.AddrPortFrom(l.hosts[c.pop].public(), tunnelPort), Addresses: own, Home: dual{c.v4, c.v6}}
+	spec := customerTunnel{PoP: netip.AddrPortFrom(l.hosts[c.pop].public(), tunnelPort), Addresses: own, Home: c.owned()}
 	if spec.PrivateKey, err = wgtypes.GeneratePrivateKey(); err != nil {
 		return public, err
 	}
@@ -46,17 +49,24 @@ func (l *lab) startCustomer(c customer, own, pop dual) (public wgtypes.Key, err 
 	if spec.PoPKey, err = wgtypes.ParseKey(strings.TrimSpace(string(popKey))); err != nil {
 		return public, err
 	}
+	return spec.PrivateKey.PublicKey(), l.startTunnel(c, spec, pop)
+}
+
+func (l *lab) startTunnel(c customer, spec customerTunnel, pop dual) error {
 	input, err := json.Marshal(spec)
 	if err != nil {
-		return public, err
+		return err
 	}
-	h := l.hosts[c.name]
-	h.addSessions(bird.Session{Neighbor: c.pop, AS: sbasAS, Role: bird.Backbone}, own, pop)
+	h, role := l.hosts[c.name], bird.Backbone
+	if c.rogue {
+		role = bird.Dupe
+	}
+	h.addSessions(bird.Session{Neighbor: c.pop, AS: sbasAS, Role: role}, spec.Addresses, pop)
 	// A userspace device opens its sockets from any thread, so it needs a process that is wholly in the namespace.
 	cmd := exec.Command(l.programs["outrider"], "testbed", CustomerCommand)
 	cmd.Stdin = bytes.NewReader(input)
 	_, err = l.start(h, "tunnel", cmd)
-	return spec.PrivateKey.PublicKey(), err
+	return err
 }
 
 // ServeCustomer is the process that Run starts in a customer's namespace. It
@@ -69,26 +79,29 @@ func ServeCustomer(ctx context.Context, input io.Reader, logger *slog.Logger) er
 	if !infrastructure4.Contains(spec.PoP.Addr()) {
 		return errors.New("the tunnel does not lead to a PoP of the testbed (only the testbed runs this command)")
 	}
-	const name = "wg0"
 	everything := []netip.Prefix{netip.PrefixFrom(netip.IPv4Unspecified(), 0), netip.PrefixFrom(netip.IPv6Unspecified(), 0)}
 	device, err := tunnel.Open(tunnel.Config{
-		Name: name, PrivateKey: spec.PrivateKey, Addresses: spec.Addresses[:], Logger: logger,
+		Name: tunnelDevice, PrivateKey: spec.PrivateKey, Addresses: spec.Addresses[:], Logger: logger,
 		Peers: []tunnel.Peer{{PublicKey: spec.PoPKey, Endpoint: spec.PoP, AllowedIPs: everything, Keepalive: 25 * time.Second}},
 	})
 	if err != nil {
 		return err
 	}
 	defer device.Close()
-	link, err := netlink.LinkByName(name)
+	link, err := netlink.LinkByName(tunnelDevice)
 	if err != nil {
 		return err
 	}
 	const table = 100
-	for family, home := range spec.Home {
+	for _, all := range everything {
+		if err := netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: ipNet(all), Table: table}); err != nil {
+			return fmt.Errorf("adding the tunnel's default route: %w", err)
+		}
+	}
+	for _, home := range spec.Home {
 		rule := netlink.NewRule()
 		rule.Src, rule.Table = ipNet(home), table
-		route := &netlink.Route{LinkIndex: link.Attrs().Index, Dst: ipNet(everything[family]), Table: table}
-		if err := errors.Join(netlink.RouteAdd(route), netlink.RuleAdd(rule)); err != nil {
+		if err := netlink.RuleAdd(rule); err != nil {
 			return fmt.Errorf("routing %s into the tunnel: %w", home, err)
 		}
 	}

@@ -5,11 +5,13 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/netip"
-	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 
+	"outrider/internal/ids"
+	"outrider/internal/textfile"
 	"outrider/sbas/scionnet"
 	"outrider/testbed/wire"
 )
@@ -25,7 +27,7 @@ func (l *lab) startFederation(ctx context.Context) error {
 	if err := l.enrolMembers(ctx); err != nil {
 		return err
 	}
-	if err := l.writeROAs(); err != nil {
+	if err := l.writeROAs(l.topology.unsigned); err != nil {
 		return err
 	}
 	for i, p := range l.topology.pops {
@@ -101,6 +103,9 @@ func (l *lab) enrolMembers(ctx context.Context) error {
 		"federation", "init", l.federationDir(), "--as", strconv.Itoa(int(sbasAS)),
 		"--internal", federationInternal[0].String(), "--internal", federationInternal[1].String(),
 	}}
+	if l.topology.hasPool() {
+		commands[0] = append(commands[0], repeated("--pool", pool[:])...)
+	}
 	for i, p := range l.topology.pops {
 		add := []string{
 			"federation", "add", l.federationDir(), p.name, "--operator", p.operator,
@@ -108,6 +113,11 @@ func (l *lab) enrolMembers(ctx context.Context) error {
 		}
 		if p.coordinator {
 			add = append(add, "--coordinator")
+		}
+		for _, c := range l.topology.customersOf(p.name) {
+			if !c.rogue {
+				add = append(add, repeated("--prefix", c.owned())...)
+			}
 		}
 		commands = append(commands, add)
 	}
@@ -119,20 +129,35 @@ func (l *lab) enrolMembers(ctx context.Context) error {
 	return nil
 }
 
-// writeROAs lets every customer's prefixes be announced down to /24 and /48.
-func (l *lab) writeROAs() error {
+func repeated(flag string, prefixes []netip.Prefix) (args []string) {
+	for _, prefix := range prefixes {
+		args = append(args, flag, prefix.String())
+	}
+	return args
+}
+
+// writeROAs lets the pool and every customer's prefixes, but for some, be announced down to /24 and /48.
+func (l *lab) writeROAs(except []netip.Prefix) error {
 	type roa struct {
 		ASN       string       `json:"asn"`
 		Prefix    netip.Prefix `json:"prefix"`
 		MaxLength int          `json:"maxLength"`
 	}
 	var roas []roa
+	sign := func(as ids.ASN, prefixes []netip.Prefix) {
+		for _, prefix := range prefixes {
+			if !slices.Contains(except, prefix) {
+				roas = append(roas, roa{as.String(), prefix, [2]int{24, 48}[familyOf(prefix.Addr())]})
+			}
+		}
+	}
+	sign(sbasAS, pool[:])
 	for _, c := range l.topology.customers {
-		roas = append(roas, roa{c.as.String(), c.v4, 24}, roa{c.as.String(), c.v6, 48})
+		sign(c.as, c.owned())
 	}
 	text, err := json.Marshal(map[string][]roa{"roas": roas})
 	if err != nil {
 		return err
 	}
-	return os.WriteFile(l.roaFile(), text, 0o644)
+	return textfile.Write(l.roaFile(), text, 0o644)
 }

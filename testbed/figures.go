@@ -59,10 +59,15 @@ func measure(t topology, a *attack, stopped bool, responses []Event) Figures {
 // figures shows each attack's figures, and returns the worst of each time and the sum of the packets.
 func (l *lab) figures(passed bool) *Figures {
 	var all []Figures
-	for _, a := range l.attacks {
-		f := measure(l.topology, a, passed, l.timeline.allResponses())
-		l.timeline.notef(kindFigures, "%s: %s", a.prefix, f)
-		all = append(all, f)
+	if secret := l.scenario.secret; secret == nil {
+		for _, a := range l.attacks {
+			f := measure(l.topology, a, passed, l.timeline.allResponses())
+			l.timeline.notef(kindFigures, "%s: %s", a.prefix, f)
+			all = append(all, f)
+		}
+	} else if len(l.attacks) > 0 {
+		seen := l.latest.tallies[*secret]
+		all = append(all, Figures{PacketsExposed: seen[0] + seen[1]})
 	}
 	if l.first != nil { // the lab got as far as sending traffic
 		carried, late := l.carrier.Punctuality()

@@ -10,7 +10,7 @@ import (
 	"outrider/testbed/traffic"
 )
 
-// endpoint is one address of a site.
+// endpoint is one address of a site. At a pool customer it stands for the address that it is given.
 type endpoint struct {
 	site string
 	addr netip.Addr
@@ -77,12 +77,14 @@ func list[T any](items []T) string {
 
 // path gives the flow's sites its addresses.
 func (l *lab) path(f flow) (traffic.Path, error) {
-	for _, end := range []endpoint{f.client, f.server} {
+	for _, end := range []*endpoint{&f.client, &f.server} {
 		h := l.hosts[end.site]
 		if h == nil {
 			return traffic.Path{}, fmt.Errorf("flow %s: the topology has no site %q", f, end.site)
 		}
-		if err := h.addAddresses(end.addr); err != nil {
+		if leased := h.leased[familyOf(end.addr)]; leased.IsValid() { // which its client puts on a device
+			end.addr = leased.Addr()
+		} else if err := h.addAddresses(end.addr); err != nil {
 			return traffic.Path{}, fmt.Errorf("flow %s: %w", f, err)
 		}
 	}

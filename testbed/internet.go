@@ -23,7 +23,8 @@ type host struct {
 	as      ids.ASN
 	ns      *netns.Namespace
 	dir     string
-	router  *bird.Router // nil on a PoP and the collector
+	router  *bird.Router // nil on a PoP, the collector and an honest enrolled customer
+	leased  dual         // a pool customer's addresses
 	uplinks []uplink     // on a PoP, a customer or the collector
 }
 
@@ -97,12 +98,17 @@ func (l *lab) buildInternet() error {
 			return err
 		}
 	}
-	sites := slices.Clone(l.topology.remotes)
-	for _, c := range l.topology.customers {
-		sites = append(sites, c.site)
-	}
-	for _, s := range sites {
+	for _, s := range l.topology.remotes {
 		if err := l.addHost(s.name, s.as, s.v4, s.v6); err != nil {
+			return err
+		}
+	}
+	for _, c := range l.topology.customers {
+		var originate []netip.Prefix
+		if c.joins == configured {
+			originate = c.owned()
+		}
+		if err := l.addHost(c.name, c.as, originate...); err != nil {
 			return err
 		}
 	}
@@ -177,15 +183,19 @@ func (l *lab) startRouters() error {
 		if h.router == nil {
 			continue
 		}
-		cmd, err := h.router.Command(l.programs["bird"])
-		if err != nil {
-			return err
-		}
-		if _, err := l.start(h, "bird", cmd); err != nil {
+		if err := l.startRouter(h); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (l *lab) startRouter(h *host) error {
+	cmd, err := h.router.Command(l.programs["bird"])
+	if err == nil {
+		_, err = l.start(h, "bird", cmd)
+	}
+	return err
 }
 
 // awaitRoutes waits until every session is up and every AS has a route to every other.

@@ -39,6 +39,7 @@ type lab struct {
 	streams   map[flow]*traffic.Stream
 	trickles  map[flow]*traffic.Trickle
 	attacks   []*attack
+	counters  map[tally]func() (counts, error)
 	outages   Outages
 
 	first, latest *view
@@ -99,6 +100,9 @@ func (l *lab) setUp(ctx context.Context) error {
 		return err
 	}
 	if err := l.awaitBackbone(ctx); err != nil {
+		return err
+	}
+	if err := l.enrolCustomers(ctx); err != nil {
 		return err
 	}
 	if err := l.startFlows(ctx); err != nil {

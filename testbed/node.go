@@ -121,7 +121,7 @@ func (l *lab) stopNodes(ctx context.Context) error {
 	return nil
 }
 
-// status is a row of `outrider status`. It tells when to begin, never whether a scenario passed.
+// status is a row of `outrider status`. It tells when to begin and what the operator is told, never where packets went.
 type status struct {
 	PoP        string `json:"pop"`
 	Online     bool   `json:"online"`
@@ -136,6 +136,7 @@ type status struct {
 		Up      bool   `json:"up"`
 		Updates int    `json:"updates"`
 	} `json:"feeds"`
+	Refusals []refusal `json:"refusals"`
 }
 
 func (l *lab) coordinator() *node {

@@ -67,8 +67,9 @@ type ruleConfig struct {
 }
 
 type upstreamConfig struct {
-	Address netip.Addr `yaml:"address"`
-	AS      ids.ASN    `yaml:"as"`
+	Address  netip.Addr    `yaml:"address"`
+	AS       ids.ASN       `yaml:"as"`
+	HoldTime time.Duration `yaml:"hold_time,omitempty"`
 }
 
 type customerConfig struct {
@@ -87,10 +88,10 @@ func (l *lab) nodeConfig(index int, p pop) *nodeConfig {
 	for _, up := range h.uplinks {
 		c.Detector.Interfaces = append(c.Detector.Interfaces, up.device)
 		for _, remote := range up.remote {
-			c.Upstreams = append(c.Upstreams, upstreamConfig{remote.Addr(), up.as})
+			c.Upstreams = append(c.Upstreams, upstreamConfig{remote.Addr(), up.as, l.topology.holdTime})
 		}
 	}
-	if len(l.topology.customersOf(p.name)) > 0 {
+	if l.topology.hasTunnel(p.name) {
 		own := tunnelAddresses(index, 1)
 		c.Tunnel.ListenPort, c.Tunnel.Addresses = tunnelPort, own[:]
 	}

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -39,7 +40,11 @@ func (l *lab) start(h *host, name string, cmd *exec.Cmd) (*process, error) {
 	if cmd.Stdout == nil {
 		cmd.Stdout = log
 	}
-	if err := h.ns.Start(cmd); err != nil {
+	launch := h.ns.Start
+	if cmd.SysProcAttr != nil { // which Start would replace
+		launch = func(cmd *exec.Cmd) error { return h.ns.Do(cmd.Start) }
+	}
+	if err := launch(cmd); err != nil {
 		return nil, fmt.Errorf("starting %s: %w", p.title, err)
 	}
 	l.processes = append(l.processes, p)
@@ -123,6 +128,12 @@ func findPrograms(t topology, outrider, system string) (map[string]string, error
 	}
 	find("bird", "install BIRD 2 (Debian: apt install bird2)", "bird", filepath.Join(system, "bird"))
 	find("nft", "install nftables (Debian: apt install nftables)", "nft", filepath.Join(system, "nft"))
+	if slices.ContainsFunc(t.customers, func(c customer) bool { return c.joins == prints && !c.rogue }) {
+		find("wg-quick", "install WireGuard's tools (Debian: apt install wireguard-tools)", "wg-quick")
+		if _, err := os.Stat("/sys/module/wireguard"); err != nil {
+			find("wireguard-go", "install it (Debian: apt install wireguard-go), or load the kernel's module (modprobe wireguard)", "wireguard-go")
+		}
+	}
 	if t.switched {
 		find(switchProgram, "install BMv2 from p4lang's packages (see docs/p4.md), or use --engine ebpf", switchProgram)
 	}

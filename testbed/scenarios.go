@@ -28,7 +28,7 @@ const pastBlindRelease = 4*holdDown + 2*time.Second
 func Scenarios() []Scenario {
 	return []Scenario{
 		demo(), interceptOutbound(), interceptV6(), hijackInbound(), subprefix(), forgedOrigin(), forgedLink(), deaggregate(), restart(), falseAlarm(), quiet(),
-		backboneCut(),
+		customerToCustomer(), rogueCustomer(), roguePoP(), backboneCut(), popFailover(),
 	}
 }
 

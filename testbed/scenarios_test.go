@@ -36,6 +36,8 @@ type row struct {
 	Detect             *float64 `json:"detect_ms"`
 	Order              *float64 `json:"order_ms"`
 	Mitigate           *float64 `json:"mitigate_ms"`
+	Gap                *float64 `json:"gap_ms"`
+	Failover           *float64 `json:"failover_ms"`
 	Exposed            *int     `json:"packets_exposed"`
 }
 
@@ -154,13 +156,19 @@ func TestScenarios(t *testing.T) {
 				t.Errorf("left files behind: %v", files)
 			}
 			last := r.last(true)
-			if !slices.ContainsFunc(r.rows, func(r row) bool { return r.Kind == kindFigures }) {
-				if last.Exposed != nil {
-					t.Error("reported exposed packets with no attack")
-				}
-				return
+			if (last.Gap != nil) != (scenario.Name == "backbone-cut") || (last.Failover != nil) != (scenario.Name == "pop-failover") {
+				t.Error("the last row should have gap_ms after a cut, failover_ms after a death, and else neither")
 			}
-			r.checkAttack(scenario.Name, last)
+			switch {
+			case scenario.secret != nil:
+				if last.Exposed == nil || *last.Exposed != 0 {
+					t.Error("the last row should say that no packet was exposed")
+				}
+			case slices.ContainsFunc(r.rows, func(r row) bool { return r.Kind == kindFigures }):
+				r.checkAttack(scenario.Name, last)
+			case last.Exposed != nil:
+				t.Error("reported exposed packets with no attack")
+			}
 		})
 	}
 }
@@ -238,6 +246,30 @@ func TestObservingPoPFailsTheAttackScenarios(t *testing.T) {
 			wantUnmet(t, err, map[string]string{"intercept-outbound": "acme>bank leaves by PoP a", "hijack-inbound": "does not announce"}[scenario.Name])
 			if f := result.Figures; f == nil || f.Detect == nil || f.Mitigate != nil || f.PacketsExposed == 0 {
 				t.Errorf("figures: %v; want an alarm, exposed packets and no safety", f)
+			}
+		})
+	}
+}
+
+// Each of these takes away what a scenario's defence rests on, and the scenario must notice.
+func TestSBASScenariosCanFail(t *testing.T) {
+	for name, test := range map[string]struct {
+		scenario Scenario
+		weaken   func(*topology)
+		saw      string
+	}{
+		"backbone-cut with no other path": {backboneCut(), func(t *topology) { t.backbone = t.backbone[1:] }, "do not"},
+		"pop-failover with no backup":     {popFailover(), func(t *topology) { t.customers[0].backups = nil }, "acme>bank"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			scenario := test.scenario
+			scenario.adjust = func(t *topology) { test.scenario.adjust(t); test.weaken(t) }
+			scenario.patience = 8 * time.Second
+			result, err := play(t, scenario, needProduct(t))
+			wantUnmet(t, err, test.saw)
+			if result.Outages != (Outages{}) {
+				t.Errorf("traffic that never came back has the figures %v", result.Outages)
 			}
 		})
 	}
@@ -332,8 +364,9 @@ func TestEverythingMissingIsNamed(t *testing.T) {
 	t.Setenv("PATH", empty)
 	switched := standardTopology()
 	switched.switched = true
+	switched.customers[0].joins = prints
 	_, err := findPrograms(switched, filepath.Join(empty, "outrider"), empty)
-	for _, want := range []string{"apt install bird2", "apt install nftables", "scion-router was not found", "scion-pki was not found", "install BMv2", empty} {
+	for _, want := range []string{"apt install bird2", "apt install nftables", "scion-router was not found", "scion-pki was not found", "install BMv2", "apt install wireguard-tools", empty} {
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want it to say %q", err, want)
 		}

@@ -20,6 +20,7 @@ import (
 type Scenario struct {
 	Name, Summary string
 
+	secret   *tally          // if set, what must not reach the attacker. The hijacks then only measure bystanders
 	adjust   func(*topology) // changes the standard topology, if set
 	flows    []flow
 	steps    []step
@@ -90,7 +91,7 @@ func newLab(scenario Scenario, options Options) (*lab, error) {
 		scenario: scenario, topology: standardTopology(), engine: cmp.Or(options.Engine, "ebpf"),
 		timeline: &timeline{show: options.Show},
 		hosts:    map[string]*host{}, lines: map[hop]*wire.Line{}, nodes: map[string]*node{}, streams: map[flow]*traffic.Stream{},
-		trickles: map[flow]*traffic.Trickle{},
+		trickles: map[flow]*traffic.Trickle{}, counters: map[tally]func() (counts, error){},
 	}
 	l.topology.switched = l.engine == "p4"
 	if scenario.adjust != nil {

@@ -113,6 +113,9 @@ type topology struct {
 	onAlarm string        // their local action, if any
 	fed     string        // the PoP that gets the collector's feed, if any
 
+	holdTime time.Duration  // of the PoPs' upstream sessions, if not the default
+	unsigned []netip.Prefix // customers' prefixes that have no ROA at the start
+
 	unwatched bool // the scenario needs no alarm, and so no profile
 	switched  bool // the PoPs measure in a P4 switch on their uplink
 }
@@ -132,14 +135,6 @@ type site struct {
 
 func newSite(name string, as ids.ASN, v4, v6 string) site {
 	return site{name, as, netip.MustParsePrefix(v4), netip.MustParsePrefix(v6)}
-}
-
-// customer is a site whose prefixes are reached only through its tunnel to a PoP.
-type customer struct {
-	site
-	pop        string
-	mitigation string
-	cure       string // if set, the PoP has a rule for the site's prefixes with this mitigation
 }
 
 type pop struct {
@@ -165,18 +160,19 @@ func (t topology) isPoP(name string) bool {
 	return slices.ContainsFunc(t.pops, func(p pop) bool { return p.name == name })
 }
 
+// customersOf returns the customers in a PoP's config file.
 func (t topology) customersOf(pop string) []customer {
-	return slices.DeleteFunc(slices.Clone(t.customers), func(c customer) bool { return c.pop != pop })
+	return slices.DeleteFunc(slices.Clone(t.customers), func(c customer) bool { return c.pop != pop || c.joins != configured })
+}
+
+func (t topology) hasTunnel(pop string) bool {
+	return slices.ContainsFunc(t.customers, func(c customer) bool { return c.pop == pop || slices.Contains(c.backups, pop) })
 }
 
 // popOf returns the PoP that serves a site, or "" for a remote one.
 func (t topology) popOf(site string) string {
-	for _, c := range t.customers {
-		if c.name == site {
-			return c.pop
-		}
-	}
-	return ""
+	c, _ := t.customer(site)
+	return c.pop
 }
 
 // peersOf returns the transit ASes that give their routes to a collector.
@@ -201,6 +197,14 @@ func (t topology) providerOf(name string) string {
 
 // dual holds one prefix, or address with its length, for IPv4 and then IPv6.
 type dual [2]netip.Prefix
+
+// familyOf returns an address's place in a dual.
+func familyOf(addr netip.Addr) int {
+	if addr.Is4() {
+		return 0
+	}
+	return 1
+}
 
 func dualf(format4, format6 string, args ...any) dual {
 	return dual{netip.MustParsePrefix(fmt.Sprintf(format4, args...)), netip.MustParsePrefix(fmt.Sprintf(format6, args...))}

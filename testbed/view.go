@@ -24,6 +24,7 @@ type view struct {
 	at            time.Time
 	exposed       map[hijack]int
 	lately        map[hijack]int // the part of exposed since the hijack's latest announcement
+	tallies       map[tally]counts
 	packets       map[crossing]int
 	backboneBytes map[hop]int
 	lost          map[hop]int
@@ -86,7 +87,7 @@ func (l *lab) flowedSince(before *view) bool {
 func (l *lab) look() (*view, error) {
 	v := &view{
 		at: time.Now(), exposed: map[hijack]int{}, lately: map[hijack]int{}, lost: map[hop]int{}, flows: map[flow]traffic.Progress{},
-		routes: map[string][]bird.Route{}, pops: map[string]popView{},
+		routes: map[string][]bird.Route{}, pops: map[string]popView{}, tallies: map[tally]counts{},
 	}
 	v.packets, v.backboneBytes = l.sniffer.counters()
 	for f, stream := range l.streams {
@@ -102,6 +103,11 @@ func (l *lab) look() (*view, error) {
 		}
 		v.exposed[a.hijack] += a.exposed
 		v.lately[a.hijack] = a.exposed
+	}
+	for t, read := range l.counters {
+		if v.tallies[t], err = read(); err != nil {
+			return nil, err
+		}
 	}
 	for _, t := range l.topology.transits {
 		if v.routes[t.name], err = l.hosts[t.name].router.Routes(); err != nil {

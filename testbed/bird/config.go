@@ -48,14 +48,17 @@ type Forgery struct {
 	Prefix netip.Prefix
 	// Tail is the path claimed behind our own AS. Without one, we are the origin.
 	Tail []ids.ASN
-	// Scope is the AS that is asked to keep the route among its customers.
+	// Scope, if set, is the AS that is asked to keep the route among its customers.
 	Scope ids.ASN
 }
 
 func forgingFilter(forged []Forgery) string {
 	var out strings.Builder
 	for _, f := range forged {
-		fmt.Fprintf(&out, "if net = %s then { bgp_community.add((%d, %d)); ", f.Prefix, f.Scope, customersOnly)
+		fmt.Fprintf(&out, "if net = %s then { ", f.Prefix)
+		if f.Scope != 0 {
+			fmt.Fprintf(&out, "bgp_community.add((%d, %d)); ", f.Scope, customersOnly)
+		}
 		for _, as := range slices.Backward(f.Tail) {
 			fmt.Fprintf(&out, "bgp_path.prepend(%d); ", as)
 		}
