@@ -20,7 +20,8 @@ build: outrider $(SCION)
 outrider: | go
 	$(BUILD) -ldflags '-X main.version=$(VERSION)' -o bin/outrider ./cmd/outrider
 
-$(SCION_SERVICES): bin/scion-%: go.mod | go
+# Only the tests run the gateway.
+$(SCION_SERVICES) bin/scion-gateway: bin/scion-%: go.mod | go
 	$(BUILD) -o $@ github.com/scionproto/scion/$*/cmd/$*
 	@touch $@
 
@@ -42,7 +43,7 @@ deps:
 
 # One package at a time: those with real networks in them need the CPU to themselves.
 # The scenarios run bin/outrider, so the race detector would add nothing to them.
-test: deps build bin/tools/gotestsum
+test: deps build bin/scion-gateway bin/tools/gotestsum
 	$(TEST) -race -p 1 $$(go list ./... | grep -vx outrider/testbed)
 	$(TEST) ./testbed
 

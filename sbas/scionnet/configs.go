@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/netip"
-	"os"
 	"path/filepath"
 
 	"github.com/scionproto/scion/pkg/segment/iface"
@@ -58,11 +57,11 @@ query_interval = "2s"
 `
 )
 
-func writeConfigs(home string, as AS) error {
+func writeConfigs(home, seenAs string, as AS) error {
 	for role, config := range map[string]string{"router": routerConfig, "control": controlConfig, "daemon": daemonConfig} {
-		database := func(kind string) string { return filepath.Join(home, role+"."+kind+".db") }
-		text := fmt.Sprintf(commonConfig+config, role, home, database("trust"), database("path"), database("beacon"), DaemonAddress(as))
-		if err := os.WriteFile(filepath.Join(home, role+".toml"), []byte(text), 0o644); err != nil {
+		database := func(kind string) string { return filepath.Join(seenAs, role+"."+kind+".db") }
+		text := fmt.Sprintf(commonConfig+config, role, seenAs, database("trust"), database("path"), database("beacon"), DaemonAddress(as))
+		if err := writeFile(filepath.Join(home, role+".toml"), []byte(text), 0o644); err != nil {
 			return err
 		}
 	}
@@ -89,7 +88,7 @@ func writeTopology(home string, as AS, links []Link) error {
 	text, err := json.MarshalIndent(topology.Topology{
 		IA:               as.IA,
 		MTU:              udpPayloadSize(as.Host),
-		EndhostPortRange: dispatchedPorts,
+		EndhostPortRange: fmt.Sprintf("%d-%d", firstDispatchedPort, lastDispatchedPort),
 		Attributes:       topology.Attributes{topology.AttrCore},
 		BorderRouters:    map[string]*topology.BRInfo{"router": {InternalAddr: as.address(routerPort), Interfaces: interfaces}},
 		ControlService:   control,
@@ -98,7 +97,7 @@ func writeTopology(home string, as AS, links []Link) error {
 	if err != nil {
 		return err
 	}
-	return os.WriteFile(filepath.Join(home, "topology.json"), text, 0o644)
+	return writeFile(filepath.Join(home, "topology.json"), text, 0o644)
 }
 
 // udpPayloadSize is what a 1500-byte packet to the address can carry.

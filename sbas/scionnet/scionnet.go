@@ -3,12 +3,13 @@
 package scionnet
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/scionproto/scion/pkg/addr"
 )
@@ -22,14 +23,16 @@ const (
 	daemonPort  = 30255
 	// Routers deliver to these ports directly. The control service opens
 	// sockets of its own from the top of the range.
-	dispatchedPorts = "30100-30999"
+	firstDispatchedPort, lastBackbonePort, lastDispatchedPort = 30100, 30199, 30999
 )
 
 // Network is a set of core ASes and the links between them.
 type Network struct {
 	ASes  []AS
 	Links []Link
-	// PKI is the path of the scion-pki program.
+	// Lifetime is that of the trust root and the certificates; zero means ten years.
+	Lifetime time.Duration
+	// PKI is not used.
 	PKI string
 }
 
@@ -55,12 +58,14 @@ type Service struct {
 }
 
 // Services returns what to run for an AS that Generate wrote to dir. They may start in any order.
-func Services(dir, ia string) []Service {
+func Services(dir, ia string) []Service { return servicesIn(asDir(dir, ia)) }
+
+func servicesIn(home string) []Service {
 	var services []Service
 	for _, role := range roles {
 		services = append(services, Service{
 			Program: "scion-" + role,
-			Args:    []string{"--config", filepath.Join(asDir(dir, ia), role+".toml")},
+			Args:    []string{"--config", filepath.Join(home, role+".toml")},
 		})
 	}
 	return services
@@ -85,23 +90,39 @@ func Generate(dir string, n Network) error {
 		return err
 	}
 	for _, as := range n.ASes {
-		if _, err := os.Stat(asDir(dir, as.IA)); err == nil {
+		if exists(asDir(dir, as.IA)) {
 			return fmt.Errorf("%s holds a SCION AS already: choose another directory, or remove it and lose its keys", asDir(dir, as.IA))
 		}
 	}
-	if err := writeTrust(dir, n); err != nil {
+	a, err := n.newAuthority()
+	if err != nil {
+		return err
+	}
+	if err := a.admit(n.ASes); err != nil {
 		return err
 	}
 	for _, as := range n.ASes {
 		home := asDir(dir, as.IA)
-		if err := errors.Join(writeForwardingKeys(home), writeTopology(home, as, n.Links), writeConfigs(home, as)); err != nil {
-			return fmt.Errorf("writing SCION AS %s: %w", as.IA, err)
+		if err := writeAS(a, home, home, as, n.Links); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-// asDir is the directory that scion-pki makes for an AS, like ASff00_0_110.
+func (n Network) newAuthority() (*authority, error) {
+	return newAuthority(n.ASes[0].IA, cmp.Or(n.Lifetime, defaultLifetime))
+}
+
+// writeAS fills home, which the services will know as seenAs.
+func writeAS(a *authority, home, seenAs string, as AS, links []Link) error {
+	if err := cmp.Or(a.certify(home, as.IA), writeForwardingKeys(home), writeTopology(home, as, links), writeConfigs(home, seenAs, as)); err != nil {
+		return fmt.Errorf("writing SCION AS %s: %w", as.IA, err)
+	}
+	return nil
+}
+
+// asDir is like ASff00_0_110.
 func asDir(dir, ia string) string {
 	_, as, _ := strings.Cut(ia, "-")
 	return filepath.Join(dir, "AS"+strings.ReplaceAll(as, ":", "_"))
@@ -123,7 +144,7 @@ func (n Network) validate() error {
 		case known[as.IA]:
 			return fmt.Errorf("AS %s is listed twice", as.IA)
 		case isd != 0 && ia.ISD() != isd:
-			return fmt.Errorf("AS %s is not in ISD %d like those before it", as.IA, isd)
+			return fmt.Errorf("AS %s is not in ISD %d like those before it: a generated network is one ISD", as.IA, isd)
 		case !as.Host.IsValid() || as.Host.IsUnspecified():
 			return fmt.Errorf("AS %s has no host address", as.IA)
 		}

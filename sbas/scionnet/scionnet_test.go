@@ -1,8 +1,10 @@
 package scionnet
 
 import (
+	"errors"
 	"net/netip"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -24,7 +26,6 @@ func pair() Network {
 // The tests of package sbas run a generated network.
 func TestGenerateWritesLastingKeysOnce(t *testing.T) {
 	dir, n := t.TempDir(), pair()
-	n.PKI = testenv.Built(t, "scion-pki")
 	if err := Generate(dir, n); err != nil {
 		t.Fatal(err)
 	}
@@ -35,12 +36,12 @@ func TestGenerateWritesLastingKeysOnce(t *testing.T) {
 				t.Error(err)
 			}
 		}
-		chains, _ := filepath.Glob(filepath.Join(asDir(dir, as.IA), "crypto", "as", "ISD*.pem"))
+		chains, _ := filepath.Glob(filepath.Join(asDir(dir, as.IA), "crypto", "as", "*.pem"))
 		if len(chains) != 1 {
 			t.Fatalf("%s has the certificate chains %v", as.IA, chains)
 		}
-		if chain, err := cppki.ReadPEMCerts(chains[0]); err != nil || chain[0].NotAfter.Before(time.Now().AddDate(1, 0, 0)) {
-			t.Errorf("the certificate of %s does not last a year: %v", as.IA, err)
+		if chain, err := cppki.ReadPEMCerts(chains[0]); err != nil || chain[0].NotAfter.Before(time.Now().AddDate(9, 11, 0)) {
+			t.Errorf("the certificate of %s does not last ten years: %v", as.IA, err)
 		}
 		keys, err := keyconf.LoadMaster(filepath.Join(asDir(dir, as.IA), "keys"))
 		if err != nil || forwardingKeys[string(keys.Key0)] {
@@ -51,6 +52,60 @@ func TestGenerateWritesLastingKeysOnce(t *testing.T) {
 	if err := Generate(dir, n); err == nil || !strings.Contains(err.Error(), "already") {
 		t.Errorf("a second run gave %v", err)
 	}
+}
+
+func TestDistributeKeepsTheTrustRootAsTheNetworkGrows(t *testing.T) {
+	dir, n := t.TempDir(), pair()
+	authority, homes := filepath.Join(dir, "authority"), map[string]string{}
+	distribute := func() error {
+		for _, as := range n.ASes {
+			homes[as.IA] = asDir(dir, as.IA)
+		}
+		_, err := Distribute(authority, homes, n)
+		return err
+	}
+	secrets := func() (all string) {
+		for _, name := range []string{"keys/master0.key", "crypto/as/cp-as.key"} {
+			text, err := os.ReadFile(filepath.Join(homes["1-64512"], name))
+			if err != nil {
+				t.Fatal(err)
+			}
+			all += string(text)
+		}
+		return all
+	}
+	if err := distribute(); err != nil {
+		t.Fatal(err)
+	}
+	before := secrets()
+	n.ASes = append(n.ASes, AS{"1-ff00:0:130", netip.MustParseAddr("198.19.200.3")})
+	if err := errors.Join(distribute(), distribute()); err != nil {
+		t.Fatal(err)
+	}
+	testenv.Equal(t, secrets(), before)
+	trcs, _ := filepath.Glob(filepath.Join(homes["1-ff00:0:130"], "certs", "*"))
+	if len(trcs) != 2 {
+		t.Fatalf("one change gave the trust roots %v", trcs)
+	}
+	for _, args := range [][]string{
+		{"trc", "verify", "--anchor", trcs[0], trcs[0], trcs[1]},
+		{"certificate", "verify", "--trc", trcs[1], filepath.Join(homes["1-64512"], "crypto/as/chain.pem")},
+	} {
+		if out, err := exec.Command(testenv.Built(t, "scion-pki"), args...).CombinedOutput(); err != nil {
+			t.Errorf("scion-pki %v: %v: %s", args, err, out)
+		}
+	}
+
+	keys := filepath.Join(authority, authorityFile)
+	if err := os.Truncate(keys, 900); err != nil {
+		t.Fatal(err)
+	}
+	testenv.WantError(t, distribute(), "cut short", "to start a new network")
+	if err := os.Remove(keys); err != nil {
+		t.Fatal(err)
+	}
+	testenv.WantError(t, distribute(), "already", "to start a new network")
+	testenv.Equal(t, secrets(), before)
 }
 
 func TestGenerateNamesEachFault(t *testing.T) {
@@ -66,7 +121,6 @@ func TestGenerateNamesEachFault(t *testing.T) {
 		"an address and a port": func(n *Network) { n.Links[0].AddrB = netip.AddrPort{} },
 		"its own port":          func(n *Network) { n.Links = append(n.Links, n.Links[0]) },
 		"mixes IPv4 and IPv6":   func(n *Network) { n.Links[0].AddrB = netip.MustParseAddrPort("[2001:db8::1]:1") },
-		"with scion-pki":        func(*Network) {},
 	} {
 		n := pair()
 		spoil(&n)
