@@ -86,15 +86,20 @@ func (b *scionBackbone) lookUp(ctx context.Context, l *link) error {
 	if len(paths) == 0 {
 		return fmt.Errorf("it knows no path to %s", l.remote.IA)
 	}
-	offers, err := b.usable(paths, l.remote)
-	if err == nil {
-		l.offer(offers)
+	offers, reasons := b.usable(paths, l.remote)
+	if len(offers) == 0 {
+		return misfit{fmt.Errorf("no SCION path to %s may be used: %s", l.remote.IA, reasons)}
 	}
-	return err
+	_, probed := l.firstWay()
+	l.offer(offers)
+	if reasons != "" && probed && !l.status().Up {
+		return misfit{fmt.Errorf("no SCION path to %s answers, and the others may not be used: %s", l.remote.IA, reasons)}
+	}
+	return nil
 }
 
-// usable keeps the paths that the policy permits and that leave room for IPv6.
-func (b *scionBackbone) usable(paths []snet.Path, remote Address) (offers []offer, err error) {
+// usable keeps the paths that the policy permits and that leave room for IPv6, and says why it left the others out.
+func (b *scionBackbone) usable(paths []snet.Path, remote Address) (offers []offer, why string) {
 	var reasons []string
 	for _, path := range paths {
 		o := newOffer(path, b.local, remote)
@@ -106,11 +111,8 @@ func (b *scionBackbone) usable(paths []snet.Path, remote Address) (offers []offe
 			offers = append(offers, o)
 		}
 	}
-	if len(offers) == 0 {
-		slices.Sort(reasons)
-		return nil, misfit{fmt.Errorf("no SCION path to %s may be used: %s", remote.IA, strings.Join(slices.Compact(reasons), "; "))}
-	}
-	return offers, nil
+	slices.Sort(reasons)
+	return offers, strings.Join(slices.Compact(reasons), "; ")
 }
 
 func checkDaemon(ctx context.Context, connector daemon.Connector, local Address) error {
