@@ -52,8 +52,8 @@ func (c *Case) alarmOf(pop ids.PoP) *message.RouteAlarm {
 	return nil
 }
 
-func (c *Case) approver(order message.Order) ids.PoP {
-	if c.ApprovedCure != cureKey(order) {
+func (e *Engine) approver(c *Case, order message.Order) ids.PoP {
+	if c.ApprovedCure != cureKey(order) || !e.speaksFor(c.ApprovedBy, treatment{order: order}.decider()) {
 		return ""
 	}
 	return c.ApprovedBy

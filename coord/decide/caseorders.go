@@ -11,7 +11,7 @@ func (e *Engine) issueForCase(c *Case, order message.Order) {
 	if old := c.Mitigation; old != nil {
 		delete(e.docket.ordered, old.Order.Number)
 	}
-	c.Mitigation, c.supervision, c.told = e.lease(order, c.Incident, c.approver(order)), supervision{evidence: e.now}, ""
+	c.Mitigation, c.supervision, c.told = e.lease(order, c.Incident, e.approver(c, order)), supervision{evidence: e.now}, ""
 	e.docket.ordered[c.Mitigation.Order.Number] = c
 	e.note(c, c.merged.PoP, KindOrder, "order %d: %s", c.Mitigation.Order.Number, order.Cure())
 }
@@ -42,6 +42,9 @@ func (e *Engine) superviseCase(c *Case) {
 	m, s := c.Mitigation, &c.supervision
 	if why := e.outgrown(c); why != "" {
 		e.endOrder(c, KindRelease, why)
+		return
+	}
+	if e.handOver(c) {
 		return
 	}
 	if why := e.caseTrouble(c); why != "" {

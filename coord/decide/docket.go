@@ -96,10 +96,8 @@ func (e *Engine) takeRoute(a message.RouteAlarm) {
 	} else {
 		c.Alarms = append(c.Alarms, a)
 		// Those who released it could not speak for a newcomer, unless they own the prefix.
-		if c.Aside == Resolved {
-			if owner, _ := e.owner(c); !slices.Contains(c.Declined, owner.PoP) && !slices.Contains(c.Declined, a.PoP) {
-				c.Aside = ""
-			}
+		if c.Aside == Resolved && !c.declinedByAll(e.ownerNames(c)) && !slices.Contains(c.Declined, a.PoP) {
+			c.Aside = ""
 		}
 	}
 	c.merge()

@@ -42,7 +42,8 @@ func (c Changes) Empty() bool {
 
 // Federation is what the engine needs of the roster and the config.
 type Federation struct {
-	Operators map[ids.PoP]ids.Operator
+	Operators   map[ids.PoP]ids.Operator
+	Coordinator ids.PoP
 	// Quorum is how many operators' alarms stand in for the owner's.
 	Quorum int
 }

@@ -106,7 +106,7 @@ func (e *Engine) approveCase(c *Case, by ids.PoP, may Authority) error {
 	}
 	// An approval takes back the caller's own release.
 	undeclined := *c
-	undeclined.Declined = slices.DeleteFunc(slices.Clone(c.Declined), may)
+	undeclined.Declined, undeclined.ApprovedBy = slices.DeleteFunc(slices.Clone(c.Declined), may), by
 	switch t, wanted := e.prescribe(&undeclined); {
 	case !wanted:
 		return errors.New("its rule has no cure for it; give the rule a `mitigation`")
@@ -126,21 +126,21 @@ func (e *Engine) approveCase(c *Case, by ids.PoP, may Authority) error {
 }
 
 // resolveCase declines the cures that are the caller's to decide. The case is
-// resolved once that takes in the owner or, with no owner, every PoP that saw it.
+// resolved once that takes in every owner or, with no owner, every PoP that saw it.
 func (e *Engine) resolveCase(c *Case, by ids.PoP, may Authority) error {
 	if !c.open() {
 		return errOver
 	}
 	concerned := message.Map(c.Alarms, func(a message.RouteAlarm) ids.PoP { return a.PoP })
 	deciders := slices.Clone(concerned)
-	if owner, _ := e.owner(c); owner.PoP != "" {
-		concerned, deciders = append(concerned, owner.PoP), []ids.PoP{owner.PoP}
+	if owners := e.ownerNames(c); len(owners) > 0 {
+		concerned, deciders = append(concerned, owners...), owners
 	}
 	if concerned = slices.DeleteFunc(concerned, func(pop ids.PoP) bool { return !may(pop) }); len(concerned) == 0 {
 		return ErrNotAllowed
 	}
 	c.Declined = slices.Compact(slices.Sorted(slices.Values(append(c.Declined, concerned...))))
-	if slices.ContainsFunc(deciders, func(pop ids.PoP) bool { return !slices.Contains(c.Declined, pop) }) {
+	if !c.declinedByAll(deciders) {
 		e.note(c, by, KindNote, "%s wants no cure of its own; the rest is for others to decide", by)
 	} else {
 		c.Aside = Resolved

@@ -56,7 +56,7 @@ func (e *Engine) orderAnnounce(w *Witness) {
 		e.withhold(w, order)
 	case w.Failures.Announce && e.now.Before(w.Failures.Retry):
 		e.tell(w, "no cure is left; they are tried again later")
-	default:
+	case e.takeTurn(w, home):
 		e.issue(w, order, 0)
 	}
 }

@@ -35,8 +35,10 @@ type supervision struct {
 	refusals map[ids.PoP]string
 	// evidence is when the attack was last seen, or when watching began.
 	evidence time.Time
-	// goneSince and troubleSince start the current run of each; zero outside one.
-	goneSince, troubleSince time.Time
+	// These start the current run of each; zero outside one.
+	goneSince, troubleSince, strandedSince time.Time
+	// refusedBy are the owners whom the order has left because they refused it.
+	refusedBy []ids.PoP
 	// window is the end of the last window seen, and retransmits the count at that time.
 	window      time.Time
 	retransmits uint64

@@ -2,7 +2,6 @@ package decide
 
 import (
 	"fmt"
-	"maps"
 	"slices"
 
 	"outrider/internal/ids"
@@ -16,19 +15,6 @@ type treatment struct {
 	manual bool
 	// obstacle is why the order cannot be given.
 	obstacle error
-}
-
-// owner finds the longest home prefix that covers the case's, and its enrolment.
-func (e *Engine) owner(c *Case) (enrolment message.Enrolment, terms message.EnrolledPrefix) {
-	for _, name := range slices.Sorted(maps.Keys(e.pops)) {
-		for _, candidate := range e.pops[name].enrolment.Prefixes {
-			better := candidate.Prefix.Bits() > terms.Prefix.Bits() || candidate.Prefix == terms.Prefix && !e.online(enrolment.PoP)
-			if better && message.Covers(candidate.Prefix, c.merged.Prefix) {
-				enrolment, terms = e.pops[name].enrolment, candidate
-			}
-		}
-	}
-	return enrolment, terms
 }
 
 // decider is the PoP whose operator approves or declines the cure.
@@ -53,18 +39,23 @@ func (e *Engine) prescribe(c *Case) (treatment, bool) {
 	if !c.merged.Type.IsHijack() {
 		return treatment{}, false
 	}
-	hijack := rules.Hijack{Type: string(c.merged.Type), Confidence: c.merged.Confidence, Peers: len(c.merged.Seen), Polluted: len(c.merged.Polluted)}
-	enrolment, terms := e.owner(c)
-	standby, wanted := e.prescribeForOwner(c, hijack, enrolment, terms)
+	owners := e.owners(c)
+	// An order stays with its owner, whoever else sees the route later. Only handOver moves it.
+	if m := c.Mitigation; m.inForce() {
+		if i := slices.IndexFunc(owners, func(o owner) bool { return o.PoP == treatment{order: m.Order}.decider() }); i >= 0 {
+			owners = owners[i : i+1]
+		}
+	}
+	standby, wanted := e.prescribeForOwners(c, owners)
 	if wanted && standby.obstacle == nil {
 		return standby, true
 	}
 	for _, a := range c.Alarms {
-		switch clause, index := a.Policy.Choose(hijack); {
+		switch clause, index := a.Policy.Choose(c.hijack()); {
 		case !raised(a) || slices.Contains(c.Declined, a.PoP):
 		case clause.Cure == rules.Script:
 			return e.scriptAt(a, clause, index), true
-		case clause.Cure != rules.Observe && enrolment.PoP == "":
+		case clause.Cure != rules.Observe && len(owners) == 0:
 			standby, wanted = treatment{
 				order: message.Order{RouteEvidence: []message.RouteAlarm{a}}, manual: clause.Manual,
 				obstacle: fmt.Errorf("%s lies in no PoP's home prefixes, so nothing can announce it", a.Prefix),
@@ -76,9 +67,9 @@ func (e *Engine) prescribe(c *Case) (treatment, bool) {
 
 // prescribeForOwner follows the owner's policy also after its own peers have withdrawn.
 // Until it has seen the route at all, others' alarms stand in and its mode decides.
-func (e *Engine) prescribeForOwner(c *Case, hijack rules.Hijack, enrolment message.Enrolment, terms message.EnrolledPrefix) (treatment, bool) {
-	own := c.alarmOf(enrolment.PoP)
-	if enrolment.PoP == "" || slices.Contains(c.Declined, enrolment.PoP) || own != nil && retracted(*own) {
+func (e *Engine) prescribeForOwner(c *Case, o owner) (treatment, bool) {
+	own, terms := c.alarmOf(o.PoP), o.terms
+	if slices.Contains(c.Declined, o.PoP) || own != nil && retracted(*own) {
 		return treatment{}, false
 	}
 	policy, evidence := rules.Default, slices.DeleteFunc(slices.Clone(c.Alarms), func(a message.RouteAlarm) bool { return !raised(a) })
@@ -89,14 +80,14 @@ func (e *Engine) prescribeForOwner(c *Case, hijack rules.Hijack, enrolment messa
 	if seesIt {
 		evidence = []message.RouteAlarm{*own}
 	}
-	clause, index := policy.Choose(hijack)
+	clause, index := policy.Choose(c.hijack())
 	switch {
 	case clause.Cure == rules.Script && seesIt:
 		return e.scriptAt(*own, clause, index), true
 	case clause.Cure == rules.Script || clause.Cure == rules.Observe:
 		return treatment{}, false
 	}
-	announce := &message.Announce{Home: terms.Prefix, Target: c.merged.Prefix, OwnerOnly: clause.Cure == rules.Deaggregate, Enrolment: enrolment}
+	announce := &message.Announce{Home: terms.Prefix, Target: c.merged.Prefix, OwnerOnly: clause.Cure == rules.Deaggregate, Enrolment: o.Enrolment}
 	t := treatment{order: message.Order{Announce: announce, RouteEvidence: evidence[:min(len(evidence), maxGoals)]}, manual: clause.Manual || terms.Mode == message.Manual}
 	t.obstacle = e.announceObstacle(t.order, terms)
 	return t, true
@@ -151,7 +142,7 @@ func (e *Engine) treat(c *Case) {
 		waiting = t.obstacle.Error()
 	case e.rehearsal:
 		waiting = "would " + t.order.Cure()
-	case t.manual && c.approver(t.order) == "":
+	case t.manual && e.approver(c, t.order) == "":
 		waiting = fmt.Sprintf("waiting for approval to %s: run `outrider mitigate %d`", t.order.Cure(), c.Incident)
 	default:
 		e.issueForCase(c, t.order)

@@ -104,6 +104,8 @@ type Rival struct {
 
 // live is what a restarted coordinator measures again instead of storing.
 type live struct {
+	// covered is when another owner's announcement last stood in for this witness's.
+	covered time.Time
 	// asked is when the PoPs began to measure it closely.
 	asked    time.Time
 	measured map[ids.PoP]measurement

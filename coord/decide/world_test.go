@@ -29,7 +29,7 @@ var (
 	r1         = netip.MustParsePrefix("198.18.101.0/24")
 	r2         = netip.MustParsePrefix("198.18.102.0/24")
 	r3         = netip.MustParsePrefix("198.18.103.0/24")
-	federation = Federation{Operators: map[ids.PoP]ids.Operator{"a": "alpha", "b": "beta", "c": "gamma"}, Quorum: 2}
+	federation = Federation{Operators: map[ids.PoP]ids.Operator{"a": "alpha", "b": "beta", "c": "gamma"}, Coordinator: "c", Quorum: 2}
 	policy     = config.Policy{DormantAfter: time.Hour, HoldDown: holdDown, Lease: time.Minute, VerifyShift: 3 * time.Second, VerifyAnnounce: 20 * time.Second}
 )
 
