@@ -144,7 +144,10 @@ func (s Setup) bird(key wgtypes.Key) ([]byte, error) {
 			l.addf("\tinterface %q;\n\tpassword %q;\n\thold time %.0f;\n\tkeepalive time 1;", s.deviceName(t), password, tunnel.HoldTime.Seconds())
 			l.addf("\tconnect delay time 1;\n\tconnect retry time 2;\n\terror wait time 1, 4;")
 			l.addf("\tgraceful restart off; # or a dead PoP's route would stay")
-			l.addf("\tipv%s {\n\t\ttable sbas%[1]s;\n\t\tpreference %d;\n\t\timport where net.len = 0;\n\t\texport filter sbas_announce%[1]s;\n\t};\n}", v, 100-rank)
+			l.addf("\tipv%s {\n\t\ttable sbas%[1]s;\n\t\tpreference %d;", v, 100-rank)
+			// Two PoPs may have the same address inside their tunnels, so the next hop does not tell the device.
+			l.addf("\t\timport filter { if net.len != 0 then reject; ifname = %q; accept; };", s.deviceName(t))
+			l.addf("\t\texport filter sbas_announce%s;\n\t};\n}", v)
 		}
 	}
 	return l.Bytes(), nil

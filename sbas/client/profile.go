@@ -38,10 +38,8 @@ func (p Profile) FromPool() bool { return len(p.Prefixes) == 0 }
 
 // Secure returns the prefixes that the customer is reached at.
 func (p Profile) Secure() []netip.Prefix {
-	return slices.Concat(p.Prefixes, message.Map(p.Addresses, single))
+	return slices.Concat(p.Prefixes, message.Map(p.Addresses, message.HostPrefix))
 }
-
-func single(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }
 
 // MarshalProfile writes a customer's profile as YAML.
 func MarshalProfile(c message.Customer, federation ids.ASN) []byte {
@@ -138,6 +136,11 @@ func (p Profile) check() error {
 		}
 		if secure, loops := p.holding(t.Endpoint.Addr()); loops {
 			return fmt.Errorf("the endpoint of PoP %s, %s, lies in the secure prefix %s, so the tunnel would loop", t.PoP, t.Endpoint.Addr(), secure)
+		}
+		for _, subnet := range t.PoPAddresses {
+			if slices.ContainsFunc(p.Tunnels, func(other message.Tunnel) bool { return subnet.Contains(other.Endpoint.Addr()) }) {
+				return fmt.Errorf("the subnet inside the tunnel to PoP %s, %s, holds a PoP's endpoint, so a tunnel would loop", t.PoP, subnet.Masked())
+			}
 		}
 		if len(p.legs(t)) == 0 {
 			return fmt.Errorf("the tunnel to PoP %s needs `addresses` inside the subnets of its `pop_addresses`, in the family of a secure prefix", t.PoP)

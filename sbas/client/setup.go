@@ -70,7 +70,7 @@ func (p Profile) deviceAddresses(t message.Tunnel) []netip.Prefix {
 	for _, l := range p.legs(t) {
 		addresses = append(addresses, netip.PrefixFrom(l.own, l.bits))
 	}
-	return append(addresses, message.Map(p.Addresses, single)...)
+	return append(addresses, message.Map(p.Addresses, message.HostPrefix)...)
 }
 
 // routerID needs only to differ from the PoP's, and a tunnel may have no IPv4 address.
