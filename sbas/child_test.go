@@ -19,6 +19,7 @@ import (
 
 	"outrider/internal/ids"
 	"outrider/internal/netns"
+	"outrider/internal/rpki"
 	"outrider/sbas"
 	"outrider/sbas/tunnel"
 )
@@ -31,12 +32,17 @@ type setup struct {
 	PoP        *sbas.Config
 	Customer   *tunnel.Config
 	LogUpdates bool
+	Hosts      []netip.Addr
+	// VRPs go beside a registry, which has no JSON for them.
+	VRPs []rpki.VRP
 }
 
 type request struct {
 	Apply   *sbas.Mitigations
 	Prefix  netip.Prefix
 	Refresh bool
+	Update  *sbas.Registry
+	VRPs    []rpki.VRP
 }
 
 type response struct {
@@ -45,6 +51,8 @@ type response struct {
 	Status  sbas.Status
 	Owner   ids.PoP
 	Heard   []sbas.Route
+	// Delivering holds those of a, b and c that deliver the prefix.
+	Delivering []ids.PoP
 }
 
 func TestMain(m *testing.M) {
@@ -73,6 +81,10 @@ func runChild(in *json.Decoder, out *json.Encoder) error {
 	s.PoP.Logger = slog.New(slog.NewTextHandler(os.Stderr, nil))
 	if s.LogUpdates {
 		s.PoP.OnUpdate = logUpdates()
+	}
+	s.PoP.Egress.Hosts = func() []netip.Addr { return s.Hosts }
+	if s.VRPs != nil {
+		s.PoP.VRPs = rpki.NewSet(s.VRPs)
 	}
 	pop, err := sbas.New(*s.PoP)
 	if err != nil {
@@ -107,6 +119,17 @@ func answer(ctx context.Context, pop *sbas.PoP, r request) (result response) {
 	if r.Apply != nil {
 		if err := pop.Apply(ctx, *r.Apply); err != nil {
 			result.Error, result.Pending = err.Error(), errors.Is(err, sbas.ErrPending)
+		}
+	}
+	if r.Update != nil {
+		r.Update.VRPs = rpki.NewSet(r.VRPs)
+		if err := pop.Update(*r.Update); err != nil {
+			result.Error = err.Error()
+		}
+	}
+	for _, name := range []ids.PoP{"a", "b", "c"} {
+		if pop.Delivers(name, r.Prefix) {
+			result.Delivering = append(result.Delivering, name)
 		}
 	}
 	if r.Refresh {

@@ -4,7 +4,9 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
+	"strings"
 
+	"outrider/internal/ids"
 	"outrider/sbas/internal/kernel"
 )
 
@@ -45,6 +47,30 @@ func (cfg Config) upstreamAddresses() []netip.Addr {
 	return addresses
 }
 
+// endpoint is an address at which tunnels end.
+type endpoint struct {
+	address netip.Addr
+	what    string
+}
+
+func (cfg Config) endpoints() (endpoints []endpoint) {
+	add := func(address netip.Addr, what string, member ids.PoP) {
+		if address.IsValid() {
+			endpoints = append(endpoints, endpoint{address.Unmap().WithZone(""), what + " of " + string(member)})
+		}
+	}
+	for _, member := range cfg.Members {
+		_, host, _ := strings.Cut(member.SCION, ",")
+		socket, _ := netip.ParseAddrPort(host)
+		add(member.Address, "the public address", member.Name)
+		add(member.BackboneIP.Addr(), "the backbone endpoint", member.Name)
+		add(socket.Addr(), "the backbone endpoint", member.Name)
+	}
+	daemon, _ := netip.ParseAddrPort(cfg.Backbone.SCIONDaemon)
+	add(daemon.Addr(), "the SCION daemon", cfg.Name)
+	return endpoints
+}
+
 // prefixesOf returns a customer's home prefixes, or for "" those behind the main table.
 func (cfg Config) prefixesOf(customer string) []netip.Prefix {
 	var prefixes []netip.Prefix
@@ -62,6 +88,9 @@ func (cfg Config) forwardedFamilies() []kernel.Family {
 	for _, home := range cfg.Prefixes {
 		addresses = append(addresses, home.Prefix.Addr())
 	}
+	for _, pool := range cfg.Pools {
+		addresses = append(addresses, pool.Addr())
+	}
 	for _, customer := range cfg.Customers {
 		addresses = append(addresses, customer.Addresses...)
 	}
@@ -75,6 +104,9 @@ func (cfg Config) families() []kernel.Family {
 		for _, address := range cfg.self().internal() {
 			families = append(families, kernel.FamilyOf(address))
 		}
+	}
+	for _, subnet := range cfg.Tunnel.Addresses {
+		families = append(families, kernel.FamilyOf(subnet.Addr()))
 	}
 	slices.Sort(families)
 	return slices.Compact(families)

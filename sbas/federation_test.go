@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"outrider/internal/ids"
+	"outrider/internal/rpki"
 	"outrider/internal/testenv"
 	"outrider/sbas"
 	"outrider/sbas/scionnet"
@@ -78,6 +79,7 @@ type site struct {
 	host
 	*child
 	config sbas.Config
+	vrps   []rpki.VRP
 	// untouched is the host's routing before the PoP first ran.
 	untouched []string
 }
@@ -94,8 +96,13 @@ func (f *federation) sites() []*site { return []*site{f.a, f.b, f.c} }
 
 func (s *site) start(tb testing.TB) {
 	tb.Helper()
-	s.child = startChild(tb, s.Namespace, setup{PoP: &s.config})
+	s.child = startChild(tb, s.Namespace, setup{PoP: &s.config, VRPs: s.vrps})
 	s.ask(tb, request{})
+}
+
+// roa allows a prefix and its halves.
+func roa(of netip.Prefix, origin ids.ASN) rpki.VRP {
+	return rpki.VRP{Prefix: of, MaxLength: uint8(of.Bits() + 1), AS: origin}
 }
 
 func newSite(tb testing.TB, isp host, name ids.PoP, index int) (*site, sbas.Member) {
@@ -128,6 +135,11 @@ func newFederation(tb testing.TB) *federation {
 		isp.ip(tb, fmt.Sprintf("address add %s dev lo", family.remoteHost), fmt.Sprintf("address add %s dev lo", family.otherRemoteHost))
 		f.a.config.Prefixes = append(f.a.config.Prefixes,
 			sbas.HomePrefix{Prefix: family.lan, Origin: ourAS}, sbas.HomePrefix{Prefix: family.shop, Origin: shopAS, Customer: "shop"})
+		for _, s := range f.sites() {
+			s.vrps = append(s.vrps, roa(family.lan, ourAS), roa(family.shop, shopAS))
+			s.config.Authorisations = append(s.config.Authorisations,
+				sbas.Authorisation{Prefix: family.lan, PoPs: []ids.PoP{"a"}}, sbas.Authorisation{Prefix: family.shop, Origin: shopAS, PoPs: []ids.PoP{"a"}})
+		}
 	}
 	isp.serveEcho(tb, families[0].remoteHost, families[1].remoteHost)
 	f.isp = startBird(tb, isp, config)

@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 
+	"outrider/internal/message"
 	"outrider/sbas/internal/kernel"
 )
 
@@ -12,7 +13,7 @@ func (p *PoP) checkHost() error {
 	if err := kernel.RequirePrivileges(); err != nil {
 		return err
 	}
-	for _, family := range p.cfg.forwardedFamilies() {
+	for _, family := range p.config().forwardedFamilies() {
 		if err := kernel.RequireForwarding(family); err != nil {
 			return err
 		}
@@ -23,8 +24,11 @@ func (p *PoP) checkHost() error {
 // warnAboutHost names what will hurt but is the operator's to change, and may yet be.
 func (p *PoP) warnAboutHost() {
 	log := p.cfg.Logger
-	for _, prefix := range p.cfg.prefixesOf("") {
-		if owner, _ := p.SecureRoute(prefix); owner != p.cfg.Name {
+	p.kernelMu.Lock()
+	attached := p.host.attached
+	p.kernelMu.Unlock()
+	for _, prefix := range p.config().prefixesOf("") {
+		if _, found := attached[prefix]; !found {
 			log.Warn("a home prefix is not announced until the main table has a route for it", "prefix", prefix)
 		}
 	}
@@ -47,15 +51,12 @@ func (p *PoP) warnAboutHost() {
 // keepSocketsFresh moves the host's own IPv6 connections after a shift. It
 // works apart from Apply, since it takes longer with a larger Internet table.
 func (p *PoP) keepSocketsFresh(ctx context.Context) error {
-	var homes []netip.Prefix
-	for _, home := range p.cfg.Prefixes {
-		homes = append(homes, home.Prefix)
-	}
 	for {
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-p.shiftedIPv6:
+			homes := message.Map(p.config().Prefixes, func(home HomePrefix) netip.Prefix { return home.Prefix })
 			if err := kernel.RerouteIPv6Sockets(homes); err != nil {
 				p.cfg.Logger.Warn("this host's own IPv6 connections may not follow a shift", "error", err)
 			}
@@ -65,7 +66,9 @@ func (p *PoP) keepSocketsFresh(ctx context.Context) error {
 
 // observeHost reads main, which may be large, so Apply never calls it.
 func (p *PoP) observeHost() error {
-	attached, err := kernel.Attached(p.cfg.prefixesOf(""))
+	p.hostMu.Lock()
+	defer p.hostMu.Unlock()
+	attached, err := kernel.Attached(p.config().prefixesOf(""))
 	if err != nil {
 		return err
 	}

@@ -3,15 +3,19 @@ package sbas
 import (
 	"net/netip"
 
+	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
+
 	"outrider/internal/ids"
 	"outrider/sbas/internal/kernel"
-	"outrider/sbas/tunnel"
+	"outrider/sbas/internal/speaker"
 )
 
 // The rules, in the order in which a packet meets them.
 const (
 	priorityControl = kernel.FirstPriority
-	prioritySecure  = 7010
+	// The tunnel's own packets must not enter a tunnel.
+	priorityEndpoints = 7005
+	prioritySecure    = 7010
 	// A home prefix is delivered by main or by nothing: upstream it would loop.
 	priorityHomeMain = 7020
 	priorityHomeGone = 7030
@@ -24,12 +28,12 @@ const (
 
 // facts is all that a plan depends on besides the config and the mitigations.
 type facts struct {
-	host hostFacts
-	// fromCustomers holds the home prefixes that customers announce now.
-	fromCustomers map[netip.Prefix]bool
-	remotes       map[ids.PoP]remoteFacts
+	host      hostFacts
+	customers map[string]customerFacts
+	remotes   map[ids.PoP]remoteFacts
 	// shiftRules are those of the last plan, whose tables must keep their meaning.
-	shiftRules map[netip.Prefix]kernel.Rule
+	shiftRules   map[netip.Prefix]kernel.Rule
+	egressPaused bool
 }
 
 type hostFacts struct {
@@ -40,33 +44,19 @@ type hostFacts struct {
 }
 
 type remoteFacts struct {
-	reachable bool
-	mtu       int
-	prefixes  []netip.Prefix
-}
-
-type secureRoute struct {
-	owner ids.PoP
-	route kernel.Route
-}
-
-// secureTable holds who delivers each secure prefix.
-type secureTable map[netip.Prefix]secureRoute
-
-// covering returns the longest route that covers prefix.
-func (t secureTable) covering(prefix netip.Prefix) (secureRoute, bool) {
-	for bits := prefix.Bits(); bits >= 0; bits-- {
-		if route, ok := t[netip.PrefixFrom(prefix.Addr(), bits).Masked()]; ok {
-			return route, true
-		}
-	}
-	return secureRoute{}, false
+	// up is the word of the backbone's probes. reachable outlasts it while the BGP session does.
+	up, reachable bool
+	mtu           int
+	routes        []speaker.Route
 }
 
 // plan is what the kernel should hold. Making one does no I/O.
 type plan struct {
 	kernel.State
-	secure secureTable
+	imports *imports
+	secure  secureTable
+	// peers has the sources that each customer may use.
+	peers map[wgtypes.Key][]netip.Prefix
 	// shiftRules leads each home prefix to its shift table.
 	shiftRules map[netip.Prefix]kernel.Rule
 	// shifts has the route of each shift in force; refused has why the others are not.
@@ -75,12 +65,11 @@ type plan struct {
 }
 
 func (cfg Config) plan(f facts, shifts []Shift) plan {
-	p := plan{secure: cfg.secureTable(f), shiftRules: map[netip.Prefix]kernel.Rule{}, shifts: map[Shift]kernel.Route{}, refused: map[Shift]error{}}
+	p := plan{shiftRules: map[netip.Prefix]kernel.Rule{}, shifts: map[Shift]kernel.Route{}, refused: map[Shift]error{}}
+	p.addCustomers(cfg, f)
+	p.secure = p.imports.secureTable()
 	for _, secure := range p.secure {
 		p.Routes = append(p.Routes, secure.route)
-	}
-	if len(cfg.Customers) > 0 {
-		p.Devices = append(p.Devices, kernel.Device{Name: TunnelDevice, MTU: tunnel.MTU, Addresses: cfg.Tunnel.Addresses})
 	}
 	for _, family := range cfg.families() {
 		p.Rules = append(p.Rules,
@@ -90,37 +79,18 @@ func (cfg Config) plan(f facts, shifts []Shift) plan {
 			kernel.Rule{Family: family, Priority: priorityInternet, Table: kernel.TableInternet})
 	}
 	for _, home := range cfg.Prefixes {
-		p.addHome(home.Prefix, f.host)
+		// Enrolling a prefix that is not valid must not make it unreachable.
+		if _, valid := p.imports.homes[home.Prefix]; valid {
+			p.addHome(home.Prefix, f.host)
+		}
 	}
 	for _, member := range cfg.remotes() {
 		p.addRemote(cfg.self(), member, f.remotes[member.Name])
 	}
+	p.Rules = append(p.Rules, cfg.underlayRules()...)
 	p.addShifts(cfg, f, shifts)
 	p.addEgress(cfg, f)
 	return p
-}
-
-// secureTable prefers our own route for a prefix, then that of the member with the lowest index.
-func (cfg Config) secureTable(f facts) secureTable {
-	table := secureTable{}
-	add := func(owner ids.PoP, to netip.Prefix, action kernel.Action, device string) {
-		if _, taken := table[to]; !taken {
-			table[to] = secureRoute{owner, kernel.Route{Table: kernel.TableSecure, To: to, Action: action, Device: device}}
-		}
-	}
-	for _, home := range cfg.Prefixes {
-		if _, attached := f.host.attached[home.Prefix]; attached {
-			add(cfg.Name, home.Prefix, kernel.Throw, "") // on to priorityHomeMain
-		} else if f.fromCustomers[home.Prefix] {
-			add(cfg.Name, home.Prefix, kernel.Forward, TunnelDevice)
-		}
-	}
-	for _, member := range cfg.remotes() {
-		for _, prefix := range f.remotes[member.Name].prefixes {
-			add(member.Name, prefix, kernel.Forward, member.Device())
-		}
-	}
-	return table
 }
 
 func (p *plan) addHome(home netip.Prefix, host hostFacts) {

@@ -19,12 +19,16 @@ import (
 // sampleFacts has b up with two prefixes, c down, and a's IPv6 LAN gone.
 func sampleFacts() facts {
 	return facts{
-		host:          hostFacts{attached: map[netip.Prefix]int{cidr("198.18.0.0/24"): 24}, public: []netip.Addr{ip("198.19.1.2")}},
-		fromCustomers: map[netip.Prefix]bool{cidr("198.18.2.0/23"): true},
+		host:      hostFacts{attached: map[netip.Prefix]int{cidr("198.18.0.0/24"): 24}, public: []netip.Addr{ip("198.19.1.2")}},
+		customers: map[string]customerFacts{"shop": {routes: routes("198.18.2.0/23", 64700)}},
 		remotes: map[ids.PoP]remoteFacts{
-			"b": {reachable: true, prefixes: []netip.Prefix{cidr("198.18.0.0/20"), cidr("198.18.2.0/23")}},
+			"b": {up: true, reachable: true, routes: append(routes("198.18.0.0/20", 64701), routes("198.18.2.0/23", 64700)...)},
 		},
 	}
+}
+
+func routes(prefix string, path ...ids.ASN) []speaker.Route {
+	return []speaker.Route{{Prefix: cidr(prefix), Path: path}}
 }
 
 func equal[T any](t *testing.T, want, got T) {
@@ -35,7 +39,7 @@ func equal[T any](t *testing.T, want, got T) {
 }
 
 func TestSecureTablePrefersOwnThenLongest(t *testing.T) {
-	table := sample().secureTable(sampleFacts())
+	table := sample().plan(sampleFacts(), nil).secure
 	for of, want := range map[string]string{
 		"198.18.0.128/25":   "a ",
 		"198.18.3.0/24":     "a outrider-cust",
@@ -108,56 +112,35 @@ func TestShiftToADeadPoPWaits(t *testing.T) {
 }
 
 func TestExports(t *testing.T) {
-	cfg := sample()
-	secure := cfg.secureTable(sampleFacts())
+	p := sample().plan(sampleFacts(), nil)
+	const everyone = speaker.Upstream | speaker.PoP | speaker.Customer
 	want := map[netip.Prefix]speaker.Advertisement{
 		cidr("0.0.0.0/0"):     {Origin: 64512, Audience: speaker.Customer},
-		cidr("198.18.0.0/24"): {Origin: 64512, Audience: speaker.Upstream | speaker.PoP},
-		cidr("198.18.2.0/23"): {Origin: 64700, Audience: speaker.Upstream | speaker.PoP},
+		cidr("198.18.0.0/20"): {Origin: 64701, Audience: speaker.Customer},
+		cidr("198.18.0.0/24"): {Origin: 64512, Audience: everyone},
+		cidr("198.18.2.0/23"): {Origin: 64700, Audience: everyone},
 	}
-	offers, _ := cfg.exports(secure, nil)
+	offers, _ := p.imports.exports(p.secure, nil)
 	equal(t, want, offers)
 
 	good := []Announcement{{cidr("198.18.4.0/24"), 64701}, {cidr("198.18.2.0/23"), 64700}}
 	want[cidr("198.18.4.0/24")] = speaker.Advertisement{Origin: 64701, Audience: speaker.Upstream}
 	for reason, bad := range map[string]Announcement{
-		"no secure route covers it": {cidr("198.18.0.0/19"), 64701},
-		"could not deliver":         {cidr("2001:db8:100::/48"), 64512},
-		"must never be announced":   {cidr("198.19.255.0/24"), 64512},
-		"too wide":                  {cidr("0.0.0.0/0"), 64512},
-		"has host bits set":         {cidr("198.18.5.1/24"), 64701},
-		"no origin":                 {cidr("198.18.5.0/24"), 0},
-		"contradicts":               {cidr("198.18.4.0/24"), 64702},
+		"no secure route covers it":                 {cidr("198.18.0.0/19"), 64701},
+		"could not deliver":                         {cidr("2001:db8:100::/48"), 64512},
+		"must never be announced":                   {cidr("198.19.255.0/24"), 64512},
+		"the tunnel's subnet":                       {cidr("198.19.250.0/24"), 64512},
+		"is RPKI-invalid":                           {cidr("198.18.3.0/25"), 64700},
+		"contradicts the announcement from AS64512": {cidr("198.18.0.0/24"), 64701},
+		"too wide":                                  {cidr("0.0.0.0/0"), 64512},
+		"has host bits set":                         {cidr("198.18.5.1/24"), 64701},
+		"no origin":                                 {cidr("198.18.5.0/24"), 0},
+		"contradicts":                               {cidr("198.18.4.0/24"), 64702},
 	} {
-		offers, refused := cfg.exports(secure, append(slices.Clone(good), bad))
+		offers, refused := p.imports.exports(p.secure, append(slices.Clone(good), bad))
 		equal(t, want, offers)
 		if len(refused) != 1 || !strings.Contains(fmt.Sprint(refused[bad]), reason) {
 			t.Errorf("got %v, want %q", refused, reason)
-		}
-	}
-}
-
-func TestImports(t *testing.T) {
-	cfg := sample()
-	customer, path := cfg.acceptFromCustomer(cfg.Customers[0]), func(ases ...ids.ASN) speaker.Path { return speaker.Path{ASes: ases} }
-	for name, c := range map[string]struct {
-		err      error
-		accepted bool
-	}{
-		"own prefix":        {customer(cidr("198.18.2.0/23"), path(64700)), true},
-		"prepends":          {customer(cidr("198.18.2.0/23"), path(64700, 64700)), true},
-		"a part":            {customer(cidr("198.18.2.0/24"), path(64700)), false},
-		"our LAN":           {customer(cidr("198.18.0.0/24"), path(64700)), false},
-		"foreign AS":        {customer(cidr("198.18.2.0/23"), path(64700, 64666, 64700)), false},
-		"no path":           {customer(cidr("198.18.2.0/23"), path()), false},
-		"a set":             {customer(cidr("198.18.2.0/23"), speaker.Path{ASes: []ids.ASN{64700}, HasSet: true}), false},
-		"a PoP's prefix":    {cfg.acceptFromPoP(cidr("198.18.4.0/24"), path()), true},
-		"a PoP's default":   {cfg.acceptFromPoP(cidr("::/0"), path()), false},
-		"our upstream":      {cfg.acceptFromPoP(cidr("198.19.1.0/24"), path()), false},
-		"internal, by iBGP": {cfg.acceptFromPoP(cidr("198.19.255.3/32"), path()), false},
-	} {
-		if (c.err == nil) != c.accepted {
-			t.Errorf("%s: got %v", name, c.err)
 		}
 	}
 }

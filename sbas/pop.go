@@ -14,8 +14,8 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
+	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
-	"outrider/internal/ids"
 	"outrider/sbas/internal/backbone"
 	"outrider/sbas/internal/kernel"
 	"outrider/sbas/internal/speaker"
@@ -25,11 +25,12 @@ import (
 // PoP is the routing plane of one point of presence. Its methods are safe for
 // concurrent use, also before and after Run.
 type PoP struct {
-	cfg      Config
-	bgp      speaker.Config
+	cfg      Config // with the registry that it started with
+	settings atomic.Pointer[settings]
 	rib      *speaker.RIB
 	internet *kernel.Internet
 	egress   *egress
+	clamp    kernel.Clamp
 
 	started        atomic.Bool
 	ready, stopped chan struct{}
@@ -37,12 +38,16 @@ type PoP struct {
 	shiftedIPv6    chan struct{}
 	hostChanged    atomic.Bool
 	secure         atomic.Pointer[secureTable] // what is in the kernel
+	imported       atomic.Pointer[imports]     // what that was chosen from
+	refusals       atomic.Pointer[[]Refusal]
 
 	// Run sets these before it closes ready.
 	backbone backbone.Backbone // nil for a lone PoP
 	speaker  *speaker.Speaker
+	tunnel   *tunnel.Device // nil without tunnel addresses
 
-	applyMu sync.Mutex // keeps the two halves of one Apply together
+	applyMu sync.Mutex // keeps the two halves of one Apply or Update together
+	hostMu  sync.Mutex // keeps an old view of the host from replacing a newer one
 
 	// The kernel and the speaker have a lock each, since a speaker that is
 	// busy with a full table must not hold up a shift.
@@ -51,6 +56,13 @@ type PoP struct {
 	host     hostFacts
 	shifts   []Shift
 	planned  plan
+	// peers is what the tunnel device has, unless a change failed, and watches what it has seen.
+	peers            map[wgtypes.Key][]netip.Prefix
+	peersInDoubt     bool
+	watches          map[wgtypes.Key]peerWatch
+	spoofedByUnknown uint64
+	routeRefusals    []Refusal
+	logged           map[Refusal]bool
 
 	speakerMu     sync.Mutex
 	announcements []Announcement
@@ -63,14 +75,15 @@ func New(cfg Config) (*PoP, error) {
 	}
 	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
 	p := &PoP{
-		cfg: cfg, bgp: cfg.speakerConfig(),
+		cfg: cfg, peers: map[wgtypes.Key][]netip.Prefix{},
 		internet: kernel.NewInternet(cfg.families(), cfg.upstreamAddresses(), cfg.Logger),
 		ready:    make(chan struct{}), stopped: make(chan struct{}),
 		wake: make(chan struct{}, 1), shiftedIPv6: make(chan struct{}, 1),
 	}
+	p.store(cfg.Registry)
+	p.forget()
 	p.egress = newEgress(p)
-	p.rib = speaker.NewRIB(p.bgp, speaker.Events{Internet: p.egress.touch, UpstreamLost: p.egress.touchAll, Secure: p.requestReconcile})
-	p.secure.Store(&secureTable{})
+	p.rib = speaker.NewRIB(p.settings.Load().speakerConfig(), speaker.Events{Internet: p.egress.touch, UpstreamLost: p.egress.touchAll, Secure: p.requestReconcile})
 	return p, nil
 }
 
@@ -95,10 +108,19 @@ func (p *PoP) Run(ctx context.Context) (err error) {
 
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return watcher.Run(ctx, p.kernelChanged) })
-	group.Go(func() error { return p.internet.Run(ctx, p.rib) })
+	group.Go(func() error {
+		// Until then, the Internet routes that a crash left carry the traffic.
+		if err := p.speaker.Resume(ctx); err != nil {
+			return err
+		}
+		return p.internet.Run(ctx, p.rib)
+	})
 	group.Go(func() error { return p.egress.run(ctx) })
 	group.Go(func() error { return p.keepReconciled(ctx) })
 	group.Go(func() error { return p.keepSocketsFresh(ctx) })
+	if p.tunnel != nil {
+		group.Go(func() error { return p.watchTunnel(ctx) })
+	}
 	if p.backbone != nil {
 		group.Go(func() error { return p.backbone.Run(ctx) })
 	}
@@ -111,11 +133,16 @@ func (p *PoP) open(onExit func(func() error)) (*kernel.Watcher, error) {
 	if err := p.checkHost(); err != nil {
 		return nil, err
 	}
-	claim, err := kernel.Claim(p.cfg.families())
+	var keep []int
+	if slices.ContainsFunc(p.cfg.Upstreams, func(u Upstream) bool { return u.GracefulRestart > 0 }) {
+		keep = append(keep, kernel.TableInternet)
+	}
+	claim, err := kernel.Claim(p.config().families(), keep...)
 	if err != nil {
 		return nil, err
 	}
 	onExit(claim.Release)
+	onExit(p.clamp.Close)
 	p.kernel = claim
 	watcher, err := kernel.NewWatcher()
 	if err != nil {
@@ -131,7 +158,9 @@ func (p *PoP) open(onExit func(func() error)) (*kernel.Watcher, error) {
 	if _, err := p.syncKernel(nil); err != nil {
 		return nil, err
 	}
-	if p.speaker, err = speaker.Start(p.bgp, p.rib); err != nil {
+	bgp := p.settings.Load().speakerConfig()
+	bgp.Restarting = claim.Crashed()
+	if p.speaker, err = speaker.Start(bgp, p.rib); err != nil {
 		return nil, err
 	}
 	onExit(func() error {
@@ -152,12 +181,11 @@ func (p *PoP) openDevices(onExit func(func() error)) (err error) {
 		}
 		onExit(p.backbone.Close)
 	}
-	if len(p.cfg.Customers) > 0 {
-		device, err := tunnel.Open(p.cfg.tunnelConfig())
-		if err != nil {
+	if len(p.cfg.Tunnel.Addresses) > 0 {
+		if p.tunnel, err = tunnel.Open(p.cfg.tunnelConfig()); err != nil {
 			return err
 		}
-		onExit(device.Close)
+		onExit(p.tunnel.Close)
 		devices = append(devices, TunnelDevice)
 	}
 	for _, device := range devices {
@@ -175,7 +203,13 @@ func (p *PoP) stop() {
 	p.speakerMu.Lock()
 	defer p.speakerMu.Unlock()
 	close(p.stopped)
+	p.forget()
+}
+
+func (p *PoP) forget() {
 	p.secure.Store(&secureTable{})
+	p.imported.Store(&imports{})
+	p.refusals.Store(new([]Refusal))
 }
 
 // Ready is closed once the devices, the rules and the speaker exist. It does
@@ -189,12 +223,6 @@ func (p *PoP) BackboneDevices() []string {
 		devices = append(devices, member.Device())
 	}
 	return devices
-}
-
-// SecureRoute tells which PoP delivers the longest secure route that covers prefix.
-func (p *PoP) SecureRoute(prefix netip.Prefix) (owner ids.PoP, ok bool) {
-	route, ok := p.secure.Load().covering(prefix)
-	return route.owner, ok
 }
 
 // Heard returns the upstreams' routes for prefix and its more-specifics.
@@ -220,23 +248,27 @@ func (p *PoP) Refresh(ctx context.Context) error {
 
 // Status returns every configured session and link, up or not.
 func (p *PoP) Status() Status {
-	var status Status
-	for _, neighbor := range p.bgp.Neighbors {
+	status := Status{Refusals: slices.Clone(*p.refusals.Load())}
+	for _, neighbor := range p.settings.Load().neighbors {
 		session := Session{Kind: neighbor.Kind.String(), Name: neighbor.Name, Address: neighbor.Address, AS: neighbor.AS}
 		session.Established, session.Routes = p.rib.Session(neighbor.Address)
+		if neighbor.Kind != speaker.Upstream {
+			session.Routes = p.imported.Load().accepted[neighbor.Address]
+		}
 		status.Sessions = append(status.Sessions, session)
 	}
 	remotes := p.cfg.remotes()
 	links := make([]backbone.Link, len(remotes))
 	if isClosed(p.ready) && !isClosed(p.stopped) && p.backbone != nil {
 		links, status.Dropped = p.backbone.Links(), p.backbone.Dropped()
+		status.Warnings = p.backbone.Warnings()
 	}
 	for i, link := range links {
 		status.Links = append(status.Links, Link{
 			To: remotes[i].Name, Up: link.Up, RTT: link.RTT, Paths: link.Paths, Path: link.Path, Switches: link.Switches,
 		})
 	}
-	status.Warnings = append(status.Warnings, p.egress.warnings()...)
+	status.Warnings = slices.Concat(status.Warnings, p.clamp.Warnings(), p.egress.warnings())
 	return status
 }
 

@@ -43,7 +43,7 @@ func (f *federation) testOrdinaryRouting(t *testing.T) {
 	f.isp.expect(t, "a", homeRoutes...)
 	f.isp.expect(t, "b")
 	f.isp.expect(t, "c")
-	f.shop.expect(t, "pop", "0.0.0.0/0 64512", "::/0 64512")
+	f.shop.expect(t, "pop", "0.0.0.0/0 64512", "::/0 64512", lanRoutes[0], lanRoutes[1])
 	for _, family := range families {
 		f.lan.expectFlow(t, family.lanHost, family.remoteHost)
 		f.shop.expectFlow(t, family.shopHost, family.remoteHost)

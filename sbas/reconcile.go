@@ -73,7 +73,7 @@ func (p *PoP) kernelChanged(change kernel.Change) {
 		p.internet.TouchLink(change.Link)
 		p.hostChanged.Store(true)
 	case change.Table != 0 && !kernel.OwnTable(change.Table):
-		if !slices.ContainsFunc(p.cfg.Prefixes, func(home HomePrefix) bool { return home.Prefix.Overlaps(change.To) }) {
+		if !slices.ContainsFunc(p.config().Prefixes, func(home HomePrefix) bool { return home.Prefix.Overlaps(change.To) }) {
 			return
 		}
 		p.hostChanged.Store(true)
@@ -96,23 +96,28 @@ func (p *PoP) keepReconciled(ctx context.Context) error {
 		}
 		// The kernel tells of a link's change before it has changed the link's routes.
 		time.Sleep(reconcilePause)
-		var hostErr error
-		if p.hostChanged.Swap(false) {
-			hostErr = p.observeHost()
-		}
-		_, kernelErr := p.syncKernel(nil)
+		err := p.reconcile(p.hostChanged.Swap(false))
 		// A new device would not have the detector on it; a restart mends both.
-		if errors.Is(kernelErr, kernel.ErrDeviceGone) {
-			return kernelErr
+		if errors.Is(err, kernel.ErrDeviceGone) {
+			return err
 		}
-		_, speakerErr := p.syncSpeaker(nil)
-		if err := errors.Join(hostErr, kernelErr, speakerErr); err == nil {
+		if err == nil {
 			lastFault = ""
 		} else if err.Error() != lastFault {
 			lastFault = err.Error()
 			p.cfg.Logger.Warn("routing is not as it should be; trying again", "error", err)
 		}
 	}
+}
+
+func (p *PoP) reconcile(hostChanged bool) error {
+	var hostErr error
+	if hostChanged {
+		hostErr = p.observeHost()
+	}
+	_, kernelErr := p.syncKernel(nil)
+	_, speakerErr := p.syncSpeaker(nil)
+	return errors.Join(hostErr, kernelErr, speakerErr)
 }
 
 // syncKernel takes the shifts of want, unless it is nil, and makes the kernel
@@ -126,9 +131,15 @@ func (p *PoP) syncKernel(want *Mitigations) (map[Shift]error, error) {
 	if want != nil {
 		p.shifts = slices.Clone(want.Shifts)
 	}
-	plan := p.cfg.plan(p.facts(), p.shifts)
+	now := p.settings.Load()
+	plan := now.plan(p.facts(now), p.shifts)
+	peersErr := p.syncPeers(plan.peers)
 	outcome := p.kernel.Sync(plan.State)
+	p.clamp.Sync(now.clampState(plan.Devices, p.host.public))
 	maps.DeleteFunc(plan.secure, func(_ netip.Prefix, secure secureRoute) bool { return !outcome.Routes[secure.route] })
+	p.imported.Store(plan.imports)
+	p.routeRefusals = bound(append(p.limitRefusals(now.neighbors), plan.imports.refusals...))
+	p.reportRefusals()
 	p.logSecureChanges(*p.secure.Swap(&plan.secure), plan.secure)
 	for shift, route := range plan.shifts {
 		if !outcome.Rules[plan.shiftRules[shift.Home]] || !outcome.Routes[route] {
@@ -139,17 +150,17 @@ func (p *PoP) syncKernel(want *Mitigations) (map[Shift]error, error) {
 		signal(p.shiftedIPv6)
 	}
 	p.planned = plan
-	return plan.refused, outcome.Err
+	return plan.refused, errors.Join(peersErr, outcome.Err)
 }
 
 func (p *PoP) logSecureChanges(before, now secureTable) {
 	for prefix, route := range now {
-		if before[prefix] != route {
+		if before[prefix].owner != route.owner && route.owner != "" {
 			p.cfg.Logger.Info("secure route", "prefix", prefix, "owner", route.owner)
 		}
 	}
 	for prefix, route := range before {
-		if _, kept := now[prefix]; !kept {
+		if now[prefix].owner == "" && route.owner != "" {
 			p.cfg.Logger.Info("secure route gone", "prefix", prefix, "owner", route.owner)
 		}
 	}
@@ -166,43 +177,45 @@ func (p *PoP) syncSpeaker(want *Mitigations) (map[Announcement]error, error) {
 	if want != nil {
 		p.announcements = slices.Clone(want.Announcements)
 	}
-	offers, refused := p.cfg.exports(*p.secure.Load(), p.announcements)
+	offers, refused := p.imported.Load().exports(*p.secure.Load(), p.announcements)
 	failed := p.speaker.Advertise(offers)
 	for _, announcement := range p.announcements {
 		if refused[announcement] == nil && failed[announcement.Prefix] != nil {
 			refused[announcement] = fmt.Errorf("%w: the speaker refused it", ErrPending)
 		}
 	}
-	return refused, errors.Join(slices.Collect(maps.Values(failed))...)
+	return refused, errors.Join(append(slices.Collect(maps.Values(failed)), p.speaker.SetCustomers(p.settings.Load().neighbors))...)
 }
 
 // facts needs kernelMu.
-func (p *PoP) facts() facts {
-	f := facts{host: p.host, shiftRules: p.planned.shiftRules, fromCustomers: map[netip.Prefix]bool{}, remotes: map[ids.PoP]remoteFacts{}}
+func (p *PoP) facts(now *settings) facts {
+	f := facts{host: p.host, shiftRules: p.planned.shiftRules, customers: map[string]customerFacts{}, remotes: map[ids.PoP]remoteFacts{}}
+	f.egressPaused = p.egress.paused.Load()
 	if p.backbone != nil {
 		links := p.backbone.Links()
 		for i, member := range p.cfg.remotes() {
-			f.remotes[member.Name] = remoteFacts{reachable: links[i].Up, mtu: links[i].MTU}
+			f.remotes[member.Name] = remoteFacts{up: links[i].Up, reachable: links[i].Up, mtu: links[i].MTU}
 		}
 	}
-	for _, neighbor := range p.bgp.Neighbors {
+	for _, customer := range now.Customers {
+		f.customers[customer.Name] = customerFacts{tunnelFacts: p.watches[customer.PublicKey].tunnelFacts}
+	}
+	for _, neighbor := range now.neighbors {
 		if neighbor.Kind == speaker.Upstream {
 			continue
 		}
 		routes := p.rib.Within(neighbor.Address, kernel.FamilyOf(neighbor.Address).Everything())
 		if neighbor.Kind == speaker.Customer {
-			for _, route := range routes {
-				f.fromCustomers[route.Prefix] = true
-			}
+			customer := f.customers[neighbor.Name]
+			customer.routes = append(customer.routes, routes...)
+			f.customers[neighbor.Name] = customer
 			continue
 		}
 		remote := f.remotes[ids.PoP(neighbor.Name)]
 		// The session outlasts a short outage, which should not hand shifted traffic back to a hijacker.
 		established, _ := p.rib.Session(neighbor.Address)
 		remote.reachable = remote.reachable || established
-		for _, route := range routes {
-			remote.prefixes = append(remote.prefixes, route.Prefix)
-		}
+		remote.routes = append(remote.routes, routes...)
 		f.remotes[ids.PoP(neighbor.Name)] = remote
 	}
 	return f

@@ -8,14 +8,12 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/netip"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/vishvananda/netlink"
-	"go4.org/netipx"
 	"golang.org/x/sys/unix"
 	"golang.zx2c4.com/wireguard/wgctrl"
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
@@ -35,9 +33,11 @@ type Config struct {
 	PrivateKey wgtypes.Key
 	// ListenPort 0 takes any free port.
 	ListenPort uint16
-	Addresses  []netip.Prefix
-	Peers      []Peer
-	Logger     *slog.Logger
+	// FirewallMark, unless zero, marks the encrypted packets for routing rules.
+	FirewallMark uint32
+	Addresses    []netip.Prefix
+	Peers        []Peer
+	Logger       *slog.Logger
 }
 
 // Peer is the other end of a tunnel.
@@ -52,7 +52,10 @@ type Peer struct {
 
 // Device is an open WireGuard device.
 type Device struct {
+	name   string
 	remove func() error
+	// spoofs is nil for a kernel device.
+	spoofs *spoofCounter
 }
 
 // Open makes the device in the process's network namespace and brings it up.
@@ -60,14 +63,16 @@ func Open(cfg Config) (*Device, error) {
 	if err := cfg.validate(); err != nil {
 		return nil, fmt.Errorf("tunnel %q: %w", cfg.Name, err)
 	}
+	var spoofs *spoofCounter
 	remove, err := openKernel(cfg.Name)
 	if errors.Is(err, unix.EOPNOTSUPP) {
-		remove, err = openUserspace(cfg.Name, cmp.Or(cfg.Logger, slog.Default()))
+		spoofs = &spoofCounter{}
+		remove, err = openUserspace(cfg.Name, spoofs, cmp.Or(cfg.Logger, slog.Default()))
 	}
 	if err != nil {
 		return nil, err
 	}
-	device := &Device{remove: sync.OnceValue(remove)}
+	device := &Device{name: cfg.Name, remove: sync.OnceValue(remove), spoofs: spoofs}
 	if _, err = (kernel.Device{Name: cfg.Name, MTU: MTU, Addresses: cfg.Addresses}).Ensure(); err == nil {
 		err = configure(cfg)
 	}
@@ -131,20 +136,15 @@ func configure(cfg Config) error {
 	defer client.Close()
 
 	// The port goes first, so that the first handshake already leaves from it.
-	err = client.ConfigureDevice(cfg.Name, wgtypes.Config{PrivateKey: &cfg.PrivateKey, ListenPort: new(int(cfg.ListenPort))})
+	err = client.ConfigureDevice(cfg.Name, wgtypes.Config{
+		PrivateKey: &cfg.PrivateKey, ListenPort: new(int(cfg.ListenPort)), FirewallMark: new(int(cfg.FirewallMark)),
+	})
 	if err != nil {
 		return fmt.Errorf("device %s cannot listen on UDP port %d (is it in use?): %w", cfg.Name, cfg.ListenPort, err)
 	}
 	var peers []wgtypes.PeerConfig
 	for _, peer := range cfg.Peers {
-		converted := wgtypes.PeerConfig{PublicKey: peer.PublicKey, PersistentKeepaliveInterval: &peer.Keepalive}
-		if peer.Endpoint.IsValid() {
-			converted.Endpoint = net.UDPAddrFromAddrPort(peer.Endpoint)
-		}
-		for _, prefix := range peer.AllowedIPs {
-			converted.AllowedIPs = append(converted.AllowedIPs, *netipx.PrefixIPNet(prefix.Masked()))
-		}
-		peers = append(peers, converted)
+		peers = append(peers, peer.toControl())
 	}
 	if err := client.ConfigureDevice(cfg.Name, wgtypes.Config{ReplacePeers: true, Peers: peers}); err != nil {
 		return fmt.Errorf("setting the peers of device %s: %w", cfg.Name, err)

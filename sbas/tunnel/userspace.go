@@ -10,21 +10,18 @@ import (
 	"path/filepath"
 	"sync"
 
-	"golang.zx2c4.com/wireguard/conn"
-
 	"outrider/sbas/internal/kernel"
-	"outrider/sbas/internal/wgdev"
 )
 
 // wgctrl and wg(8) look here for the control sockets of userspace devices.
 const socketDir = "/var/run/wireguard"
 
-func openUserspace(name string, log *slog.Logger) (remove func() error, err error) {
+func openUserspace(name string, spoofs *spoofCounter, log *slog.Logger) (remove func() error, err error) {
 	listener, err := listenControl(name)
 	if err != nil {
 		return nil, fmt.Errorf("control socket of device %s: %w", name, kernel.Explain(err))
 	}
-	device, err := wgdev.Start(name, MTU, conn.NewDefaultBind(), log)
+	device, err := spoofs.start(name, log)
 	if err != nil {
 		return nil, errors.Join(err, listener.Close())
 	}

@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/vishvananda/netlink"
@@ -16,9 +17,9 @@ import (
 const lockSocket = "@outrider-routing"
 
 // Claim takes our tables and rule priorities for this process. It clears what
-// a crashed run left, and refuses if anything foreign is in them. Sync will
-// manage the given families.
-func Claim(families []Family) (*Kernel, error) {
+// a crashed run left, but for the tables in keep, and refuses if anything foreign
+// is in them. Sync will manage the given families, and any that it is given rules for.
+func Claim(families []Family, keep ...int) (*Kernel, error) {
 	lock, err := net.ListenPacket("unixgram", lockSocket)
 	if errors.Is(err, unix.EADDRINUSE) {
 		return nil, errors.New("another Outrider node is routing in this network namespace: stop it first")
@@ -31,10 +32,10 @@ func Claim(families []Family) (*Kernel, error) {
 		return nil, errors.Join(err, lock.Close())
 	}
 	k := &Kernel{handle: handle, lock: lock, families: families, used: map[familyTable]bool{}}
-	foreign, err := k.clear()
+	foreign, err := k.clear(keep...)
 	if err == nil && foreign != "" {
 		err = fmt.Errorf("%s is in the way: Outrider needs rule priorities %d-%d and tables %d-%d and %d-%d for itself; move or delete it",
-			foreign, FirstPriority, LastPriority, TableControl, TableInternet, FirstShiftTable, LastShiftTable)
+			foreign, FirstPriority, LastPriority, TableControl, TableEgress, TableEndpoints, LastShiftTable)
 	}
 	if err != nil {
 		handle.Close()
@@ -42,6 +43,9 @@ func Claim(families []Family) (*Kernel, error) {
 	}
 	return k, nil
 }
+
+// Crashed reports whether Claim found the rules of an earlier run.
+func (k *Kernel) Crashed() bool { return k.leftovers }
 
 // Release removes all our rules and routes.
 func (k *Kernel) Release() error {
@@ -52,13 +56,14 @@ func (k *Kernel) Release() error {
 
 // clear removes what is ours and describes one foreign thing in our space, if there is any.
 // Rules go first, so that no packet meets a half-empty table.
-func (k *Kernel) clear() (foreign string, err error) {
+func (k *Kernel) clear(keep ...int) (foreign string, err error) {
 	var errs []error
 	for _, family := range []Family{IPv4, IPv6} {
 		rules, err := listRules(family)
 		errs = append(errs, err)
 		for _, rule := range rules {
 			if isOwnRule(rule) {
+				k.leftovers = true
 				errs = append(errs, deleteRule(ruleFromNetlink(rule)))
 			} else if ownPriority(rule.Priority) || OwnTable(rule.Table) {
 				foreign = fmt.Sprintf("a foreign %s rule (priority %d, table %d)", family, rule.Priority, rule.Table)
@@ -69,7 +74,7 @@ func (k *Kernel) clear() (foreign string, err error) {
 		var own []Route
 		errs = append(errs, eachRoute(k.handle, family, 0, func(route netlink.Route) {
 			switch {
-			case !OwnTable(route.Table):
+			case !OwnTable(route.Table), isOwnRoute(route) && slices.Contains(keep, route.Table):
 			case isOwnRoute(route):
 				own = append(own, Route{Table: route.Table, To: toPrefix(route.Dst)})
 			default:

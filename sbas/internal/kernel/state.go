@@ -16,6 +16,8 @@ const (
 	TableControl  = 7000
 	TableSecure   = 7001
 	TableInternet = 7002
+	// TableEndpoints holds where the customers' tunnel must not send its own packets.
+	TableEndpoints = 7099
 	// Each home prefix has one of these tables for its shifts.
 	FirstShiftTable = 7100
 	LastShiftTable  = 8099
@@ -32,7 +34,7 @@ const TableMain = unix.RT_TABLE_MAIN
 
 // OwnTable reports whether a table is one of ours.
 func OwnTable(table int) bool {
-	return TableControl <= table && table <= TableInternet || FirstShiftTable <= table && table <= LastShiftTable
+	return TableControl <= table && table <= TableEgress || TableEndpoints <= table && table <= LastShiftTable
 }
 
 func ownPriority(priority int) bool { return FirstPriority <= priority && priority <= LastPriority }
@@ -78,7 +80,9 @@ type Rule struct {
 	// From, To and In (a device, or "lo" for the host itself) match everything where left out.
 	From, To netip.Prefix
 	In       string
-	Table    int
+	// Mark, unless zero, is the firewall mark that packets must have.
+	Mark  uint32
+	Table int
 	// MinBits makes the rule ignore routes shorter than this.
 	MinBits int
 	Goto    int
@@ -90,6 +94,7 @@ func (r Rule) toNetlink() *netlink.Rule {
 	rule := netlink.NewRule()
 	rule.Family, rule.Priority, rule.Protocol = int(r.Family), r.Priority, Protocol
 	rule.IifName, rule.SuppressPrefixlen = r.In, r.MinBits-1
+	rule.Mark = r.Mark
 	if r.From.IsValid() {
 		rule.Src = netipx.PrefixIPNet(r.From)
 	}
@@ -110,7 +115,7 @@ func (r Rule) toNetlink() *netlink.Rule {
 func ruleFromNetlink(rule netlink.Rule) Rule {
 	return Rule{
 		Family: Family(rule.Family), Priority: rule.Priority,
-		From: toPrefix(rule.Src), To: toPrefix(rule.Dst), In: rule.IifName,
+		From: toPrefix(rule.Src), To: toPrefix(rule.Dst), In: rule.IifName, Mark: rule.Mark,
 		Table: rule.Table, MinBits: rule.SuppressPrefixlen + 1, Goto: max(rule.Goto, 0),
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -12,9 +13,10 @@ import (
 
 // Kernel holds the claim on our tables and rules. It is not safe for concurrent use.
 type Kernel struct {
-	handle   *netlink.Handle
-	lock     io.Closer
-	families []Family
+	handle    *netlink.Handle
+	lock      io.Closer
+	families  []Family
+	leftovers bool
 	// used holds the tables that may have routes of ours, apart from the Internet table.
 	used map[familyTable]bool
 }
@@ -99,6 +101,9 @@ func (k *Kernel) addRules(want []Rule, done map[Rule]bool) (stale []Rule, err er
 	wanted := make(map[Rule]bool, len(want))
 	for _, rule := range want {
 		wanted[rule] = true
+		if !slices.Contains(k.families, rule.Family) {
+			k.families = append(k.families, rule.Family)
+		}
 	}
 	for _, family := range k.families {
 		rules, err := listRules(family)

@@ -21,12 +21,13 @@ type Path struct {
 }
 
 type update struct {
-	neighbor netip.Addr
-	prefix   netip.Prefix
-	withdraw bool
-	path     Path
-	segments bgp.Path // shares its numbers with path
-	nextHop  netip.Addr
+	neighbor    netip.Addr
+	prefix      netip.Prefix
+	withdraw    bool
+	path        Path
+	segments    bgp.Path // shares its numbers with path
+	nextHop     netip.Addr
+	communities []bgp.Community // read for customers and PoPs only
 }
 
 // decode turns a route with unreadable attributes into a withdrawal, as RFC 7606 does.

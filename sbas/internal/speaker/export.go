@@ -2,7 +2,6 @@ package speaker
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net/netip"
 	"time"
@@ -19,15 +18,16 @@ type Advertisement struct {
 	// Origin follows our AS in the path, unless it is our AS.
 	Origin   ids.ASN
 	Audience Kind
+	// InsidePrepends lengthens the path for PoPs by Origin, and OutsidePrepends for upstreams by our AS.
+	InsidePrepends, OutsidePrepends int
+	// SBASOnly keeps it from upstreams, whatever the audience, and tells the others.
+	SBASOnly bool
+	// Always tells the other PoPs to announce it.
+	Always bool
 }
 
-var kinds = []Kind{Upstream, Customer, PoP}
-
-// A route goes only to the kinds of neighbour whose tag it carries. The tags
-// are communities of a private AS, and are removed on the way out.
-const tagAS = 65534
-
-func (k Kind) tag() uint32 { return tagAS<<16 | uint32(k) }
+// MaxPrepends is the most that an Advertisement can have.
+const MaxPrepends = 15
 
 // Advertise makes want the whole of what we offer. It returns the prefixes that failed.
 func (s *Speaker) Advertise(want map[netip.Prefix]Advertisement) map[netip.Prefix]error {
@@ -71,16 +71,10 @@ func (s *Speaker) encode(prefix netip.Prefix, advertisement Advertisement) (*api
 	if advertisement.Origin != s.cfg.AS {
 		segments = append(segments, bgp.NewAs4PathParam(bgp.BGP_ASPATH_ATTR_TYPE_SEQ, []uint32{uint32(advertisement.Origin)}))
 	}
-	var tags []uint32
-	for _, kind := range kinds {
-		if advertisement.Audience&kind != 0 {
-			tags = append(tags, kind.tag())
-		}
-	}
 	attributes := []bgp.PathAttributeInterface{
 		bgp.NewPathAttributeOrigin(bgp.BGP_ORIGIN_ATTR_TYPE_IGP),
 		bgp.NewPathAttributeAsPath(segments),
-		bgp.NewPathAttributeCommunities(tags),
+		bgp.NewPathAttributeCommunities(advertisement.tags(s.cfg.AS)),
 	}
 	var nlri bgp.AddrPrefixInterface
 	if prefix.Addr().Is4() {
@@ -91,47 +85,4 @@ func (s *Speaker) encode(prefix netip.Prefix, advertisement Advertisement) (*api
 		attributes = append(attributes, bgp.NewPathAttributeMpReachNLRI("::", []bgp.AddrPrefixInterface{nlri}))
 	}
 	return apiutil.NewPath(nlri, false, attributes, time.Now())
-}
-
-// installPolicy denies by default in both directions.
-func (s *Speaker) installPolicy(ctx context.Context) error {
-	imports := &api.Policy{Name: "import", Statements: []*api.Statement{{
-		Name:       "own",
-		Conditions: &api.Conditions{RouteType: api.Conditions_ROUTE_TYPE_LOCAL},
-		Actions:    &api.Actions{RouteAction: api.RouteAction_ACCEPT},
-	}}}
-	exports := &api.Policy{Name: "export"}
-	var sets []*api.DefinedSet
-	for _, kind := range kinds {
-		var members []string
-		for _, neighbor := range s.cfg.Neighbors {
-			if neighbor.Kind == kind {
-				members = append(members, netip.PrefixFrom(neighbor.Address, neighbor.Address.BitLen()).String())
-			}
-		}
-		if len(members) == 0 {
-			continue // an empty set would match every neighbour
-		}
-		name := kind.String()
-		sets = append(sets,
-			&api.DefinedSet{DefinedType: api.DefinedType_NEIGHBOR, Name: name, List: members},
-			&api.DefinedSet{DefinedType: api.DefinedType_COMMUNITY, Name: name, List: []string{fmt.Sprintf("^%d:%d$", tagAS, kind)}})
-		exports.Statements = append(exports.Statements, &api.Statement{
-			Name:       name,
-			Conditions: &api.Conditions{NeighborSet: &api.MatchSet{Name: name}, CommunitySet: &api.MatchSet{Name: name}},
-			Actions: &api.Actions{
-				RouteAction: api.RouteAction_ACCEPT,
-				Community:   &api.CommunityAction{Type: api.CommunityAction_REMOVE, Communities: []string{fmt.Sprintf("^%d:.*$", tagAS)}},
-			},
-		})
-	}
-	if err := s.server.SetPolicies(ctx, &api.SetPoliciesRequest{DefinedSets: sets, Policies: []*api.Policy{imports, exports}}); err != nil {
-		return err
-	}
-	assign := func(direction api.PolicyDirection, policy *api.Policy) error {
-		return s.server.SetPolicyAssignment(ctx, &api.SetPolicyAssignmentRequest{Assignment: &api.PolicyAssignment{
-			Name: "global", Direction: direction, Policies: []*api.Policy{policy}, DefaultAction: api.RouteAction_REJECT,
-		}})
-	}
-	return errors.Join(assign(api.PolicyDirection_IMPORT, imports), assign(api.PolicyDirection_EXPORT, exports))
 }

@@ -30,10 +30,9 @@ func (l logger) Panic(message string, fields log.Fields) {
 	panic("BGP: " + message)
 }
 
-// Warn drops two that are no fault. GoBGP misses every route that we keep out
-// of its table, and cannot set a TTL, which we do not need, on a Multipath TCP listener.
+// Warn drops what is no fault: GoBGP misses every route that we keep out of its table.
 func (l logger) Warn(message string, fields log.Fields) {
-	if !strings.HasPrefix(message, "No matching path for withdraw") && !strings.HasPrefix(message, "cannot set TTL (255)") {
+	if !strings.HasPrefix(message, "No matching path for withdraw") {
 		l.write(slog.LevelWarn, message, fields)
 	}
 }

@@ -11,16 +11,28 @@ import (
 
 	"github.com/google/btree"
 
+	"outrider/internal/bgp"
 	"outrider/internal/ids"
 	"outrider/sbas/internal/kernel"
+	"outrider/sbas/tunnel"
 )
 
-// Route is a route that we accepted.
+// Route is a route that a neighbour sent.
 type Route struct {
 	Prefix   netip.Prefix
 	Neighbor netip.Addr
 	Path     []ids.ASN
 	Since    time.Time
+	// Stale is set while the route is kept from before the neighbour's restart.
+	Stale bool
+	Marks
+}
+
+// Marks is what else we keep of a customer's or PoP's route.
+type Marks struct {
+	HasSet bool
+	// SBASOnly and Always tell of the communities that Advertisement sends. NO_EXPORT counts as SBASOnly.
+	SBASOnly, Always bool
 }
 
 // Events tells the RIB's owner what changed. The functions must not block.
@@ -33,13 +45,16 @@ type Events struct {
 	Secure func()
 }
 
-// RIB holds the accepted routes of each neighbour. It is safe for concurrent use.
+// RIB holds the routes of each neighbour. Those of customers and PoPs are all
+// kept, since their validity can change. It is safe for concurrent use.
 type RIB struct {
 	as        ids.ASN
 	log       *slog.Logger
 	events    Events
-	sessions  map[netip.Addr]*session
-	upstreams []*session // in the order of the config
+	upstreams []*session // in the order of the config; they never change
+
+	mu       sync.RWMutex
+	sessions map[netip.Addr]*session
 }
 
 type session struct {
@@ -50,6 +65,12 @@ type session struct {
 	routes      *btree.BTreeG[entry]
 	last        *attributes // shared by the routes of one UPDATE
 	refusals    int
+	// Routes of an earlier generation are stale, and go when expiry fires.
+	generation  int
+	expiry      *time.Timer
+	restartTime time.Duration
+	complete    bool // End-of-RIB has come
+	overLimit   bool
 }
 
 type entry struct {
@@ -58,9 +79,11 @@ type entry struct {
 }
 
 type attributes struct {
-	path    []ids.ASN
-	nextHop netip.Addr
-	since   time.Time
+	path       []ids.ASN
+	nextHop    netip.Addr
+	since      time.Time
+	generation int
+	marks      Marks
 }
 
 // In this order a prefix is followed at once by all its more-specifics.
@@ -77,6 +100,9 @@ func newRoutes() *btree.BTreeG[entry] { return btree.NewG(32, before) }
 func NewRIB(cfg Config, events Events) *RIB {
 	r := &RIB{as: cfg.AS, log: cfg.Logger, events: events, sessions: map[netip.Addr]*session{}}
 	for _, neighbor := range cfg.Neighbors {
+		if neighbor.Kind == Customer {
+			continue // the speaker adds them, and they may have changed by then
+		}
 		s := &session{Neighbor: neighbor, routes: newRoutes()}
 		r.sessions[neighbor.Address] = s
 		if neighbor.Kind == Upstream {
@@ -86,34 +112,30 @@ func NewRIB(cfg Config, events Events) *RIB {
 	return r
 }
 
-func (r *RIB) setEstablished(neighbor netip.Addr, established bool) {
-	s := r.sessions[neighbor]
-	if s == nil {
-		return
-	}
-	s.mu.Lock()
-	changed := s.established != established
-	if changed {
-		s.established, s.routes, s.refusals = established, newRoutes(), 0
-	}
-	s.mu.Unlock()
-	if !changed {
-		return
-	}
-	message := "BGP session down"
-	if established {
-		message = "BGP session up"
-	}
-	r.log.Info(message, "kind", s.Kind.String(), "name", s.Name, "address", neighbor)
-	if s.Kind != Upstream {
-		r.events.Secure()
-	} else if !established {
-		r.events.UpstreamLost()
+func (r *RIB) session(neighbor netip.Addr) *session {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.sessions[neighbor]
+}
+
+// add starts an empty session for a customer or PoP.
+func (r *RIB) add(neighbor Neighbor) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.sessions[neighbor.Address] == nil {
+		r.sessions[neighbor.Address] = &session{Neighbor: neighbor, routes: newRoutes()}
 	}
 }
 
+func (r *RIB) remove(neighbor netip.Addr) {
+	r.setEstablished(neighbor, false)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.sessions, neighbor)
+}
+
 func (r *RIB) update(u update) {
-	s := r.sessions[u.neighbor]
+	s := r.session(u.neighbor)
 	if s == nil {
 		return
 	}
@@ -124,12 +146,20 @@ func (r *RIB) update(u update) {
 		}
 	}
 	switch {
-	case !s.store(u):
+	case !s.store(u, r.marks(u)):
 	case s.Kind == Upstream:
 		r.events.Internet(u.prefix)
 	default:
 		r.events.Secure()
 	}
+}
+
+func (r *RIB) marks(u update) Marks {
+	has := func(value uint32) bool {
+		return slices.Contains(u.communities, bgp.Community{AS: uint32(r.as), Value: markFunction, Extra: value, Large: true})
+	}
+	noExport := slices.Contains(u.communities, bgp.Community{AS: 65535, Value: 65281})
+	return Marks{HasSet: u.path.HasSet, SBASOnly: noExport || has(tunnel.SBASOnly), Always: has(markAlways)}
 }
 
 var errLoop = errors.New("its path holds our own AS")
@@ -138,17 +168,15 @@ func (r *RIB) check(s *session, u update) error {
 	switch {
 	case u.prefix.Addr().Is4() != s.Address.Is4() || u.prefix.Addr().Is4In6():
 		return errors.New("it is not of the session's family")
-	case slices.Contains(u.path.ASes, r.as):
+	case s.Kind == Upstream && slices.Contains(u.path.ASes, r.as):
 		return errLoop
-	case s.Accept != nil:
-		return s.Accept(u.prefix, u.path)
 	}
 	return nil
 }
 
 // logRefusal stays brief when a neighbour sends a whole table by mistake.
 func (r *RIB) logRefusal(s *session, u update, reason error) {
-	if s.Kind == Upstream && errors.Is(reason, errLoop) {
+	if errors.Is(reason, errLoop) {
 		return // the other PoPs' announcements, come round
 	}
 	s.mu.Lock()
@@ -160,9 +188,12 @@ func (r *RIB) logRefusal(s *session, u update, reason error) {
 	}
 }
 
-func (s *session) store(u update) (changed bool) {
+func (s *session) store(u update, marks Marks) (changed bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if !s.established {
+		return false // late news of a neighbour that had this address before
+	}
 	key := entry{prefix: u.prefix}
 	if u.withdraw {
 		_, changed = s.routes.Delete(key)
@@ -170,13 +201,14 @@ func (s *session) store(u update) (changed bool) {
 	}
 	since := time.Now()
 	if old, ok := s.routes.Get(key); ok && slices.Equal(old.path, u.path.ASes) {
-		if old.nextHop == u.nextHop {
+		if old.nextHop == u.nextHop && old.marks == marks && !s.stale(old) {
 			return false
 		}
 		since = old.since
 	}
-	if l := s.last; l == nil || l.nextHop != u.nextHop || !slices.Equal(l.path, u.path.ASes) || since.Sub(l.since).Abs() > time.Millisecond {
-		s.last = &attributes{path: u.path.ASes, nextHop: u.nextHop, since: since}
+	if l := s.last; l == nil || l.nextHop != u.nextHop || l.marks != marks || l.generation != s.generation ||
+		!slices.Equal(l.path, u.path.ASes) || since.Sub(l.since).Abs() > time.Millisecond {
+		s.last = &attributes{path: u.path.ASes, nextHop: u.nextHop, since: since, generation: s.generation, marks: marks}
 	}
 	s.routes.ReplaceOrInsert(entry{u.prefix, s.last})
 	return true
@@ -184,7 +216,10 @@ func (s *session) store(u update) (changed bool) {
 
 // Session returns whether a neighbour's session is up, and how many routes we hold from it.
 func (r *RIB) Session(neighbor netip.Addr) (established bool, routes int) {
-	s := r.sessions[neighbor]
+	s := r.session(neighbor)
+	if s == nil {
+		return false, 0
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.established, s.routes.Len()
@@ -192,29 +227,39 @@ func (r *RIB) Session(neighbor netip.Addr) (established bool, routes int) {
 
 // Within returns a neighbour's routes for prefix and its more-specifics.
 func (r *RIB) Within(neighbor netip.Addr, prefix netip.Prefix) []Route {
-	s := r.sessions[neighbor]
+	s := r.session(neighbor)
+	if s == nil {
+		return nil
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var routes []Route
 	s.routes.AscendGreaterOrEqual(entry{prefix: prefix.Masked()}, func(e entry) bool {
 		inside := prefix.Contains(e.prefix.Addr())
 		if inside {
-			routes = append(routes, Route{Prefix: e.prefix, Neighbor: neighbor, Path: slices.Clone(e.path), Since: e.since})
+			routes = append(routes, Route{Prefix: e.prefix, Neighbor: neighbor, Path: slices.Clone(e.path), Since: e.since, Stale: s.stale(e), Marks: e.marks})
 		}
 		return inside
 	})
 	return routes
 }
 
-// Best chooses among the usable upstreams: the shortest path, then the first in the config.
+// Best chooses among the usable upstreams: a fresh route, the shortest path, then the first in the config.
 func (r *RIB) Best(prefix netip.Prefix, usable func(neighbor netip.Addr) bool) (best kernel.Hop, ok bool) {
+	const staleLength = 1 << 16 // longer than any path
 	var shortest int
 	for _, s := range r.upstreams {
 		s.mu.Lock()
 		e, found := s.routes.Get(entry{prefix: prefix})
+		var length int
+		if found {
+			if length = len(e.path); s.stale(e) {
+				length += staleLength
+			}
+		}
 		s.mu.Unlock()
-		if found && usable(s.Address) && (!ok || len(e.path) < shortest) {
-			best, shortest, ok = kernel.Hop{Neighbor: s.Address, NextHop: e.nextHop}, len(e.path), true
+		if found && usable(s.Address) && (!ok || length < shortest) {
+			best, shortest, ok = kernel.Hop{Neighbor: s.Address, NextHop: e.nextHop}, length, true
 		}
 	}
 	return best, ok

@@ -48,8 +48,12 @@ type Neighbor struct {
 	Local netip.Addr
 	// Passive waits for the neighbour to connect.
 	Passive bool
-	// Accept, if set, says why a route from this neighbour is refused.
-	Accept func(netip.Prefix, Path) error
+	// Password turns TCP-MD5 on.
+	Password    string
+	MaxPrefixes int
+	HoldTime    time.Duration
+	// RestartTime is how long the neighbour should keep our routes after a crash. We keep its own in any case.
+	RestartTime time.Duration
 }
 
 // Config describes a speaker.
@@ -57,17 +61,18 @@ type Config struct {
 	AS        ids.ASN
 	RouterID  netip.Addr
 	Neighbors []Neighbor
-	Logger    *slog.Logger
+	// Tunnel holds the subnets that all customers are in, now and later.
+	Tunnel []netip.Prefix
+	// Restarting says that the last run crashed. Neighbours with a RestartTime then wait for Resume.
+	Restarting bool
+	Logger     *slog.Logger
 	// OnUpdate, if set, hears all that upstreams announce and withdraw.
 	OnUpdate func(*bgp.Update)
 }
 
 const (
-	bgpPort = 179
-	// GoBGP idles for five seconds after any failure, even a connection
-	// collision. We skip that wait, but only this often for a neighbour.
-	quickRetryInterval = 30 * time.Second
-	shutdownPatience   = 5 * time.Second
+	bgpPort          = 179
+	shutdownPatience = 5 * time.Second
 )
 
 // Speaker runs the BGP sessions.
@@ -78,12 +83,9 @@ type Speaker struct {
 	server       *server.BgpServer
 	stopWatching context.CancelFunc
 
-	// Only the watcher's goroutine uses these.
-	connected  map[netip.Addr]bool
-	quickRetry map[netip.Addr]time.Time
-
 	mu         sync.Mutex // held while GoBGP is changed
 	stopped    bool
+	peers      map[netip.Addr]*peer
 	advertised map[netip.Prefix]Advertisement
 }
 
@@ -93,8 +95,7 @@ func Start(cfg Config, rib *RIB) (*Speaker, error) {
 	s := &Speaker{
 		cfg: cfg, rib: rib, relay: newRelay(cfg), stopWatching: cancel,
 		server:     server.NewBgpServer(server.LoggerOption(logger{cfg.Logger})),
-		connected:  map[netip.Addr]bool{},
-		quickRetry: map[netip.Addr]time.Time{},
+		peers:      map[netip.Addr]*peer{},
 		advertised: map[netip.Prefix]Advertisement{},
 	}
 	go s.server.Serve() // GoBGP offers no way to end this goroutine
@@ -110,8 +111,8 @@ func Start(cfg Config, rib *RIB) (*Speaker, error) {
 
 func (s *Speaker) start(ctx context.Context) error {
 	global := &api.Global{Asn: uint32(s.cfg.AS), RouterId: s.cfg.RouterID.String(), ListenPort: -1}
-	for _, neighbor := range s.cfg.Neighbors {
-		if all := unspecified(neighbor.Address).String(); !slices.Contains(global.ListenAddresses, all) {
+	for _, neighbors := range slices.Concat(s.members(Upstream), s.members(Customer), s.members(PoP)) {
+		if all := unspecified(neighbors.Addr()).String(); !slices.Contains(global.ListenAddresses, all) {
 			global.ListenPort, global.ListenAddresses = bgpPort, append(global.ListenAddresses, all)
 		}
 	}
@@ -132,12 +133,30 @@ func (s *Speaker) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	for _, neighbor := range s.cfg.Neighbors {
-		if err := s.server.AddPeer(ctx, &api.AddPeerRequest{Peer: neighbor.toAPI()}); err != nil {
-			return fmt.Errorf("neighbour %s: %w", neighbor.Address, err)
+		if s.cfg.Restarting && neighbor.RestartTime > 0 {
+			continue
+		}
+		if err := s.add(neighbor, false); err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+// members returns where the neighbours of a kind are.
+func (s *Speaker) members(kind Kind) (members []netip.Prefix) {
+	if kind == Customer {
+		return s.cfg.Tunnel
+	}
+	for _, neighbor := range s.cfg.Neighbors {
+		if neighbor.Kind == kind {
+			members = append(members, netip.PrefixFrom(neighbor.Address, neighbor.Address.BitLen()))
+		}
+	}
+	return members
 }
 
 // Stop ends all sessions, which withdraws all that was advertised.
@@ -154,9 +173,10 @@ func (s *Speaker) Stop() {
 // shutSessions comes before GoBGP's Stop, which clears a config that live sessions still read.
 func (s *Speaker) shutSessions() {
 	ctx := context.Background()
-	for _, neighbor := range s.cfg.Neighbors {
+	for address, peer := range s.peers {
+		peer.cancelReturn()
 		// It fails only for a neighbour that was never added.
-		_ = s.server.DisablePeer(ctx, &api.DisablePeerRequest{Address: neighbor.Address.String(), Communication: "Outrider is stopping"})
+		_ = s.server.DisablePeer(ctx, &api.DisablePeerRequest{Address: address.String(), Communication: "Outrider is stopping"})
 	}
 	for deadline := time.Now().Add(shutdownPatience); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
 		live := false
@@ -169,26 +189,6 @@ func (s *Speaker) shutSessions() {
 	}
 }
 
-func (n Neighbor) toAPI() *api.Peer {
-	// Inside a tunnel nothing else tells that the far end has died.
-	timers := &api.TimersConfig{ConnectRetry: 1, HoldTime: 9, KeepaliveInterval: 2}
-	if n.Kind == Upstream {
-		timers.HoldTime, timers.KeepaliveInterval = 90, 30
-	}
-	peer := &api.Peer{
-		// GoBGP hides a looped route from watchers, and we would keep the route
-		// that it replaces. So it lets loops through, and the RIB refuses them.
-		Conf:      &api.PeerConf{NeighborAddress: n.Address.String(), PeerAsn: uint32(n.AS), AllowOwnAsn: 255},
-		Timers:    &api.Timers{Config: timers},
-		Transport: &api.Transport{PassiveMode: n.Passive},
-		AfiSafis:  []*api.AfiSafi{{Config: &api.AfiSafiConfig{Family: familyOf(n.Address), Enabled: true}}},
-	}
-	if n.Local.IsValid() {
-		peer.Transport.LocalAddress = n.Local.String()
-	}
-	return peer
-}
-
 func (s *Speaker) handle(event *api.WatchEventResponse) {
 	if peer := event.GetPeer(); peer.GetType() == api.WatchEventResponse_PeerEvent_STATE {
 		s.handleState(peer.GetPeer().GetState())
@@ -196,6 +196,7 @@ func (s *Speaker) handle(event *api.WatchEventResponse) {
 	for _, path := range event.GetTable().GetPaths() {
 		if path.GetNlri() == nil { // End-of-RIB
 			neighbor, _ := netip.ParseAddr(path.GetNeighborIp())
+			s.rib.endOfTable(neighbor)
 			s.relay.endOfTable(neighbor)
 			continue
 		}
@@ -204,42 +205,13 @@ func (s *Speaker) handle(event *api.WatchEventResponse) {
 			s.cfg.Logger.Warn("unreadable BGP route", "neighbor", path.GetNeighborIp(), "error", err)
 		}
 		if update.prefix.IsValid() {
+			if from := s.rib.session(update.neighbor); from != nil && from.Kind != Upstream {
+				update.communities = communitiesOf(path)
+			}
 			s.rib.update(update)
 			s.relay.update(update, path)
 		}
 	}
-}
-
-func (s *Speaker) handleState(state *api.PeerState) {
-	address, err := netip.ParseAddr(state.GetNeighborAddress())
-	if err != nil {
-		return
-	}
-	s.rib.setEstablished(address, state.GetSessionState() == api.PeerState_ESTABLISHED)
-	s.relay.setEstablished(address, state.GetSessionState() == api.PeerState_ESTABLISHED)
-	failed := s.connected[address] && state.GetSessionState() == api.PeerState_IDLE
-	s.connected[address] = state.GetSessionState() >= api.PeerState_OPENSENT
-	if failed && time.Since(s.quickRetry[address]) > quickRetryInterval {
-		s.quickRetry[address] = time.Now()
-		if err := s.renew(address); err != nil {
-			s.cfg.Logger.Error("cannot restart a BGP session", "neighbor", address, "error", err)
-		}
-	}
-}
-
-// renew replaces a neighbour with a new one, which does not idle first.
-func (s *Speaker) renew(address netip.Addr) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	i := slices.IndexFunc(s.cfg.Neighbors, func(n Neighbor) bool { return n.Address == address })
-	if s.stopped || i < 0 {
-		return nil
-	}
-	ctx := context.Background()
-	if err := s.server.DeletePeer(ctx, &api.DeletePeerRequest{Address: address.String()}); err != nil {
-		return err
-	}
-	return s.server.AddPeer(ctx, &api.AddPeerRequest{Peer: s.cfg.Neighbors[i].toAPI()})
 }
 
 func unspecified(like netip.Addr) netip.Addr { return kernel.FamilyOf(like).Everything().Addr() }
