@@ -26,6 +26,9 @@ func offer[T any](queue chan<- T, value T) bool {
 // observe is the detector's hot path. It waits for no log, disk or network.
 func (n *Node) observe(w rtt.Window) {
 	n.mu.Lock()
+	if n.Config.Egress.Metric != "" {
+		n.sentry.LeavesBy(w.Pair, n.routing.Egress(w.Peer.Addr()))
+	}
 	alarm, changed := n.sentry.Observe(w)
 	n.mu.Unlock()
 	if changed {

@@ -7,8 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/netip"
+	"time"
 
 	"outrider/internal/config"
+	"outrider/internal/message"
 	"outrider/internal/textfile"
 	"outrider/node/rtt"
 	"outrider/node/rtt/ebpf"
@@ -20,6 +23,7 @@ type engine interface {
 	rtt.Engine
 	rtt.Restrictor
 	io.Closer
+	SetHome([]netip.Prefix) error
 }
 
 func (n *Node) openEngine() (engine, error) {
@@ -59,6 +63,12 @@ func (n *Node) tapBackbone(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+func (n *Node) activeHosts() []netip.Addr {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return message.Map(n.sentry.Hosts(time.Now()), netip.AddrPort.Addr)
 }
 
 // engineTrouble says why nothing is being measured, if so.

@@ -3,10 +3,11 @@ package node
 import (
 	"cmp"
 	"fmt"
+	"net/netip"
 	"slices"
 
 	"outrider/internal/config"
-	"outrider/internal/ids"
+	"outrider/internal/identity"
 	"outrider/internal/message"
 	"outrider/internal/rpki"
 	"outrider/internal/rules"
@@ -17,11 +18,13 @@ import (
 const maxAdvice = 20
 
 // enrol returns the terms that the VRPs allow, and what the operator should know of them.
-func enrol(cfg config.Config, federation ids.ASN, vrps *rpki.Set) (prefixes []message.EnrolledPrefix, advice []string) {
+func enrol(cfg config.Config, roster identity.Roster, vrps *rpki.Set) (prefixes []message.EnrolledPrefix, advice []string) {
+	federation := roster.AS
 	for _, home := range cfg.Prefixes {
 		terms, err := guard.Limit(vrps, message.EnrolledPrefix{Prefix: home.Prefix, Origin: cmp.Or(home.Origin, federation), Mode: home.Mode})
 		switch longest := message.LongestRoutable(home.Prefix); {
 		case home.Mode == message.Observe:
+		case slices.ContainsFunc(roster.Pools, func(pool netip.Prefix) bool { return message.Covers(pool, home.Prefix) }): // announced as a whole
 		case !cfg.Routes():
 			terms.Mode = message.Observe
 			advice = append(advice, fmt.Sprintf("%s is only observed: a node without upstreams or a backbone has no cure", home.Prefix))

@@ -10,7 +10,6 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -19,7 +18,6 @@ import (
 	"outrider/node/defence"
 	"outrider/node/gossip"
 	"outrider/node/probe"
-	"outrider/node/routes"
 	"outrider/node/script"
 	"outrider/node/sentry"
 )
@@ -29,7 +27,7 @@ type Node struct {
 	*Plan
 	log *slog.Logger
 
-	// engine is nil on a PoP with no home prefix, overlay in a federation of one, and pinger where both are.
+	// engine is nil on a PoP that can have no home prefix, overlay in a federation of one, and pinger where both are.
 	engine     engine
 	planner    *defence.Planner
 	restrainer *restrainer
@@ -44,6 +42,7 @@ type Node struct {
 	alarms      chan ownAlarm
 	gossiped    chan message.AnyAlarm
 	assignments latest.Slot[assignment]
+	registries  latest.Slot[message.Registry]
 	settings    atomic.Pointer[settings]
 	// configured is closed once the settings are as complete as they will be for now.
 	configured chan struct{}
@@ -58,17 +57,18 @@ type Node struct {
 // Each plan from reloads replaces the parts of the first that can change while running.
 func Run(ctx context.Context, plan *Plan, reloads <-chan *Plan, log *slog.Logger) (err error) {
 	n := &Node{
-		Plan: plan, log: log, uplink: newUplink(), configured: make(chan struct{}), assignments: latest.New[assignment](),
+		Plan: plan, log: log, uplink: newUplink(), configured: make(chan struct{}),
+		assignments: latest.New[assignment](), registries: latest.New[message.Registry](),
 		alarms: make(chan ownAlarm, backlog), gossiped: make(chan message.AnyAlarm, backlog),
 		sentry: sentry.New(plan.Identity.Name, plan.Detector, plan.Identity),
 	}
 	n.routes, n.feeds = newRouteWatch(n), &feeds{n: n, failed: make(chan error, 1)}
 	n.restrainer = newRestrainer(n)
-	plan.heard = n.routes.observe
-	n.settings.Store(&settings{cfg: plan.Config, prefixes: plan.Prefixes, vrps: plan.VRPs, advice: plan.advice})
+	plan.heard, plan.activeHosts = n.routes.observe, n.activeHosts
+	c := newConfigurer(n)
 	n.inForce.Store(&inForce{})
 	defer func() { err = errors.Join(err, n.close()) }()
-	if err := n.open(); err != nil {
+	if err := n.open(c); err != nil {
 		return err
 	}
 	group, ctx := errgroup.WithContext(ctx)
@@ -87,7 +87,7 @@ func Run(ctx context.Context, plan *Plan, reloads <-chan *Plan, log *slog.Logger
 		start(n.routing.Run)
 		start(n.tapBackbone)
 	}
-	start(func(ctx context.Context) error { return n.configure(ctx, reloads) })
+	start(func(ctx context.Context) error { return c.run(ctx, reloads) })
 	start(n.routes.run)
 	start(n.routes.keepSaving)
 	start(n.scripts.Run)
@@ -98,19 +98,28 @@ func Run(ctx context.Context, plan *Plan, reloads <-chan *Plan, log *slog.Logger
 	return group.Wait()
 }
 
-func (n *Node) open() (err error) {
+func (n *Node) open(c *configurer) (err error) {
 	if err := os.MkdirAll(n.Config.StateDir, 0o700); err != nil {
 		return fmt.Errorf("state_dir: %w", err)
 	}
-	n.routes.change(func(c *routes.Checker, now time.Time) { c.SetVRPs(now, n.VRPs) })
+	if n.detects() {
+		if err := n.openDetector(); err != nil {
+			return err
+		}
+	}
+	// What is restored below is kept only where it is about a present home prefix or rule.
+	if err := c.restoreRegistry(); err != nil {
+		return err
+	}
+	c.settle()
 	if err := n.routes.restore(); err != nil {
 		return err
 	}
 	if n.scripts, err = script.Open(n.statePath(scriptsFile), n.log, func() { offer(n.uplink.news, struct{}{}) }); err != nil {
 		return err
 	}
-	if len(n.Detector.Home) > 0 {
-		if err := n.openDetector(); err != nil {
+	if n.engine != nil {
+		if err := n.restoreProfiles(); err != nil {
 			return err
 		}
 	}
@@ -132,10 +141,8 @@ func (n *Node) openDetector() (err error) {
 	if n.planner, _, err = defence.NewPlanner(n.Config.Geography); err != nil {
 		return err
 	}
-	if n.engine, err = n.openEngine(); err != nil {
-		return err
-	}
-	return n.restoreProfiles()
+	n.engine, err = n.openEngine()
+	return err
 }
 
 func (n *Node) close() error {

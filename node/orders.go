@@ -32,7 +32,7 @@ type assignment struct {
 // inForce is the result of one pass over the orders. It is never changed.
 type inForce struct {
 	wanted sbas.Mitigations
-	// own are the routes that the federation announces by order.
+	// own are the routes that the federation announces beyond the home prefixes themselves.
 	own      []routes.Own
 	outcomes []message.Outcome
 	applied  []message.Order
@@ -102,7 +102,7 @@ func (n *Node) guard() guard.Guard {
 		},
 	}
 	if n.routing != nil {
-		g.SecureRoute = n.routing.SecureRoute
+		g.Delivers = n.routing.Delivers
 	}
 	return g
 }
@@ -151,6 +151,7 @@ func (n *Node) enforce(ctx context.Context, a assignment) {
 	var verdicts []verdict
 	var jobs []script.Job
 	verdicts, next.own = n.review(a.Orders)
+	next.own = append(next.own, n.secureParts()...)
 	for _, v := range verdicts {
 		next.wanted.Shifts = append(next.wanted.Shifts, v.task.Shifts...)
 		next.wanted.Announcements = append(next.wanted.Announcements, v.task.Announcements...)

@@ -1,7 +1,6 @@
 package node
 
 import (
-	"cmp"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -40,6 +39,8 @@ type Plan struct {
 	switchTLS *tls.Config
 	// heard takes the routes that the speaker hears. It is set before the speaker runs.
 	heard func(*bgp.Update)
+	// activeHosts is set with it.
+	activeHosts func() []netip.Addr
 	// routing is nil for a node that only watches.
 	routing *sbas.PoP
 	// vrpsModified is the VRP file's time when it was read.
@@ -80,7 +81,7 @@ func NewPlan(cfg config.Config, id *identity.Identity, log *slog.Logger) (*Plan,
 			return nil, err
 		}
 	}
-	p.Prefixes, p.advice = enrol(cfg, id.Roster.AS, p.VRPs)
+	p.Prefixes, p.advice = enrol(cfg, id.Roster, p.VRPs)
 	p.Warnings = slices.Concat(cfg.Warnings, geoWarnings, p.advice, p.doubts())
 	return p, nil
 }
@@ -88,8 +89,17 @@ func NewPlan(cfg config.Config, id *identity.Identity, log *slog.Logger) (*Plan,
 // doubts are the warnings that no RPKI data can change.
 func (p *Plan) doubts() (doubts []string) {
 	cfg := p.Config
-	if cfg.SCIONDaemon != "" && cfg.RPKIFile == "" && cfg.RTRServer == "" {
-		doubts = append(doubts, "without `rpki` this PoP refuses to announce any prefix for the federation")
+	if (cfg.Backbone.Kind != "" || len(cfg.Tunnel.Addresses) > 0) && cfg.RPKIFile == "" && cfg.RTRServer == "" {
+		doubts = append(doubts, "without `rpki` this PoP refuses every route of a customer or another PoP, and announces nothing by order")
+	}
+	if len(cfg.Tunnel.Addresses) > 0 && !p.detects() {
+		doubts = append(doubts, "without `detector.interfaces` the round trips of enrolled customers are not watched")
+	}
+	for _, home := range cfg.Prefixes {
+		granted := slices.ContainsFunc(p.Identity.Prefixes, func(grant netip.Prefix) bool { return message.Covers(grant, home.Prefix) })
+		if cfg.Backbone.Kind != "" && !granted && len(doubts) < maxAdvice {
+			doubts = append(doubts, fmt.Sprintf("other PoPs will refuse %s until `outrider federation grant DIR %s %[1]s` puts it in their federation.yaml", home.Prefix, p.Identity.Name))
+		}
 	}
 	if i := slices.IndexFunc(cfg.Prefixes, func(home config.Prefix) bool { return home.Prefix.Contains(p.Identity.Address) }); i >= 0 {
 		doubts = append(doubts, fmt.Sprintf("this PoP's address lies in %s: a hijack of that prefix slows its probes too, and by delay alone would pass for benign", cfg.Prefixes[i].Prefix))
@@ -122,40 +132,20 @@ func scriptDoubt(err error) string { return fmt.Sprintf("a mitigation script can
 
 func (p *Plan) watchesRoutes() bool { return len(p.Config.Rules.Rules)+len(p.Config.Rules.ASes) > 0 }
 
+// detects says whether the node runs an RTT engine.
+func (p *Plan) detects() bool {
+	d := p.Config.Detector
+	return len(p.Detector.Home) > 0 || p.Detector.HomeLater && (len(d.Interfaces) > 0 || d.Engine != config.EngineEBPF)
+}
+
 func (p *Plan) checkDetector() error {
 	switch cfg := p.Config; {
 	case len(cfg.Prefixes) == 0 && cfg.Identity == "" && !p.watchesRoutes():
 		return errors.New("there is nothing to protect; give `prefixes` or `rules`, or let `outrider init` write them")
-	case len(cfg.Prefixes) == 0:
+	case !p.detects():
 		return nil // it only checks routes, or serves the other PoPs
 	case len(cfg.Detector.Interfaces) == 0 && cfg.Detector.Engine == config.EngineEBPF:
 		return errors.New("`detector.interfaces` is missing; name the interfaces that face the Internet")
 	}
 	return p.Detector.Validate()
-}
-
-func (p *Plan) routingConfig(log *slog.Logger) sbas.Config {
-	cfg, id := p.Config, p.Identity
-	pops := id.Roster.PoPs()
-	pops = slices.DeleteFunc(pops, func(m identity.Member) bool {
-		onBackbone := cfg.SCIONDaemon != "" && m.SCION != ""
-		return !onBackbone && m.Name != id.Name
-	})
-	return sbas.Config{
-		Name: id.Name, AS: id.Roster.AS, WireGuardKey: id.WireGuardKey, Logger: log,
-		OnUpdate: func(u *bgp.Update) { p.heard(u) },
-		Members: message.Map(pops, func(m identity.Member) sbas.Member {
-			v4, v6 := id.Roster.InternalAddrs(m)
-			return sbas.Member{Name: m.Name, Index: m.Index, Internal4: v4, Internal6: v6, WireGuardKey: m.PublicKey, SCION: m.SCION}
-		}),
-		Upstreams: message.Map(cfg.Upstreams, func(u config.Upstream) sbas.Upstream { return sbas.Upstream{Address: u.Address, AS: u.AS} }),
-		Registry: sbas.Registry{Prefixes: message.Map(cfg.Prefixes, func(home config.Prefix) sbas.HomePrefix {
-			return sbas.HomePrefix{Prefix: home.Prefix, Origin: cmp.Or(home.Origin, id.Roster.AS), Customer: home.Customer}
-		}),
-			Customers: message.Map(cfg.Customers, func(c config.Customer) sbas.Customer {
-				return sbas.Customer{Name: c.Name, AS: c.AS, PublicKey: c.PublicKey, Addresses: c.Addresses}
-			})},
-		Tunnel:   sbas.TunnelConfig(cfg.Tunnel),
-		Backbone: sbas.BackboneConfig{SCIONDaemon: cfg.SCIONDaemon},
-	}
 }

@@ -40,9 +40,11 @@ func (n *Node) health() *message.Health {
 	if n.routing != nil {
 		state := n.routing.Status()
 		health.Sessions = message.Map(state.Sessions, func(s sbas.Session) message.Session {
-			return message.Session{Kind: s.Kind, Address: s.Address, AS: s.AS, Established: s.Established}
+			return message.Session{Kind: s.Kind, Address: s.Address, AS: s.AS, Established: s.Established, Name: s.Name, Routes: s.Routes}
 		})
-		health.Links = message.Map(state.Links, func(l sbas.Link) message.Link { return message.Link{To: l.To, Up: l.Up, RTT: l.RTT} })
+		health.Links = message.Map(state.Links, func(l sbas.Link) message.Link { return message.Link{To: l.To, Up: l.Up, RTT: l.RTT, Path: l.Path} })
+		health.Refusals = slices.Concat(n.settings.Load().refusals, message.Map(state.Refusals, func(r sbas.Refusal) message.Refusal { return message.Refusal(r) }))
+		health.Warnings, health.BackboneDropped = append(health.Warnings, state.Warnings...), state.Dropped
 	}
 	return &health
 }

@@ -99,6 +99,9 @@ func (n *Node) session(ctx context.Context, client api.CoordinatorClient) (conne
 			}
 			a := assignment{received: true}
 			a.Assignment, a.unsound = message.OpenAssignment(n.Identity, wire)
+			if a.Registry != nil {
+				n.registries.Put(*a.Registry)
+			}
 			n.assignments.Put(a)
 		}
 	})
@@ -160,5 +163,6 @@ func (n *Node) speak(ctx context.Context, stream api.Coordinator_AttendClient) e
 }
 
 func (n *Node) enrolment() message.Enrolment {
-	return message.Enrolment{PoP: n.Identity.Name, AS: n.Identity.Roster.AS, Time: time.Now(), Prefixes: n.settings.Load().prefixes}
+	s := n.settings.Load()
+	return message.Enrolment{PoP: n.Identity.Name, AS: n.Identity.Roster.AS, Time: time.Now(), Prefixes: s.prefixes, Tunnel: s.offer}
 }

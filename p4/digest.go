@@ -64,10 +64,14 @@ func (e *Engine) digested(s *session, list *p4rt.DigestList, now time.Time) (win
 	for _, data := range list.GetData() {
 		r, ok := layout.decode(data)
 		// What was measured in another epoch may number the homes differently.
-		if !ok || r.number(memberEpoch) != uint64(s.epoch) || r.number(memberHome) >= uint64(len(e.homes)) {
+		if !ok || r.number(memberEpoch) != uint64(s.epoch) {
 			continue
 		}
-		home, peer := e.homes[r.number(memberHome)], netip.AddrFrom16(r[memberPeer])
+		home, known := e.homes.Load().Prefix(uint32(r.number(memberHome)))
+		if !known {
+			continue
+		}
+		peer := netip.AddrFrom16(r[memberPeer])
 		if home.Addr().Is4() {
 			peer = netip.AddrFrom4([4]byte(r[memberPeer][:]))
 		}

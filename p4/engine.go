@@ -13,10 +13,9 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"net/netip"
-	"slices"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"outrider/node/rtt"
@@ -44,9 +43,9 @@ type Engine struct {
 	sw       Config
 	log      *slog.Logger
 	pipeline *pipeline
-	homes    []netip.Prefix // sorted; the switch knows each by its index
-	changed  chan struct{}  // the tables have something to write
-	bid      election       // only Run uses it
+	homes    atomic.Pointer[rtt.Homes]
+	changed  chan struct{} // the tables have something to write
+	bid      election      // only Run uses it
 
 	// Tests replace these.
 	dial  func(ctx context.Context, address string) (net.Conn, error)
@@ -95,15 +94,10 @@ func open(cfg rtt.Config, sw Config, p *pipeline) (*Engine, error) {
 		policy:  newPolicy(p),
 		trouble: errNotConnected,
 	}
-	for _, home := range cfg.Home {
-		e.homes = append(e.homes, home.Masked())
+	e.homes.Store(new(rtt.Homes))
+	if err := e.SetHome(cfg.Home); err != nil {
+		return nil, err
 	}
-	slices.SortFunc(e.homes, netip.Prefix.Compare)
-	e.homes = slices.Compact(e.homes)
-	if len(e.homes) > p.sources.size {
-		return nil, fmt.Errorf("%d home prefixes are too many: the switch holds %d", len(e.homes), p.sources.size)
-	}
-	e.tables.put(owner{part: partFixed}, p.fixedEntities(e.homes))
 	return e, nil
 }
 

@@ -71,7 +71,7 @@ func (t table) prefixEntry(first uint64, prefix netip.Prefix, do *p4rt.TableActi
 }
 
 // fixedEntities are those that last as long as the Engine.
-func (p *pipeline) fixedEntities(homes []netip.Prefix) []*p4rt.Entity {
+func (p *pipeline) fixedEntities(homes *rtt.Homes) []*p4rt.Entity {
 	var all []*p4rt.Entity
 	for _, d := range []digest{p.window, p.retransmits} {
 		all = append(all, &p4rt.Entity{Entity: &p4rt.Entity_DigestEntry{DigestEntry: &p4rt.DigestEntry{
@@ -80,7 +80,7 @@ func (p *pipeline) fixedEntities(homes []netip.Prefix) []*p4rt.Entity {
 			Config: &p4rt.DigestEntry_Config{MaxTimeoutNs: 0, MaxListSize: 1, AckTimeoutNs: int64(time.Second)},
 		}}})
 	}
-	for i, home := range homes {
+	for home, i := range homes.All() {
 		version := uint64(6)
 		if home.Addr().Is4() {
 			version = 4

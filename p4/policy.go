@@ -146,7 +146,7 @@ func (e *Engine) homesOf(set []rtt.Restriction) (map[rtt.Pair]int, error) {
 
 // homeOf refuses what no packet could match.
 func (e *Engine) homeOf(pair rtt.Pair, only []netip.Prefix) (int, error) {
-	home, known := slices.BinarySearchFunc(e.homes, pair.Home, netip.Prefix.Compare)
+	home, known := e.homes.Load().Number(pair.Home)
 	if !known {
 		return 0, fmt.Errorf("%s is not a home prefix", pair.Home)
 	}
@@ -156,7 +156,7 @@ func (e *Engine) homeOf(pair rtt.Pair, only []netip.Prefix) (int, error) {
 	if i := slices.IndexFunc(only, func(p netip.Prefix) bool { return !p.Overlaps(pair.Remote) }); i >= 0 {
 		return 0, fmt.Errorf("%s is outside the remote prefix", only[i])
 	}
-	return home, nil
+	return int(home), nil
 }
 
 // Tune implements rtt.Tuner. A tuning that the switch cannot hold is logged; the Detector still judges its pair.
@@ -169,10 +169,7 @@ func (e *Engine) Tune(t rtt.Tuning) {
 	if complain {
 		e.log.Warn("the P4 switch will not judge a pair by itself", "pair", t.Pair, "error", err)
 	}
-	select {
-	case e.changed <- struct{}{}:
-	default:
-	}
+	e.wake()
 }
 
 func (e *Engine) tune(t rtt.Tuning) error {

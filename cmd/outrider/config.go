@@ -167,8 +167,18 @@ func printPlan(out io.Writer, plan *node.Plan) {
 	for _, customer := range cfg.Customers {
 		line("Customer", "%s, %s, by WireGuard on port %d", customer.Name, customer.AS, cfg.Tunnel.ListenPort)
 	}
-	if cfg.SCIONDaemon != "" {
-		line("Backbone", "SCION at %s, through the daemon at %s", id.SCION, cfg.SCIONDaemon)
+	if len(cfg.Tunnel.Addresses) > 0 {
+		line("Tunnel", "takes enrolled customers on port %d, inside %v", cfg.Tunnel.ListenPort, cfg.Tunnel.Addresses)
+	}
+	switch b := cfg.Backbone; b.Kind {
+	case config.BackboneSCION:
+		line("Backbone", "SCION at %s, through the daemon at %s; allowed: %s; denied: %s", id.SCION, b.SCIONDaemon,
+			cmp.Or(strings.Join(b.Allow, ", "), "all"), cmp.Or(strings.Join(b.Deny, ", "), "none"))
+	case config.BackboneIP:
+		line("Backbone", "IP at %s", id.BackboneIP)
+	}
+	if e := cfg.Egress; e.Metric != "" {
+		line("Egress", "by %s, avoiding %v, and for %s a PoP where the origin changed", e.Metric, e.Avoid, e.Distrust)
 	}
 	if id.PoP && !cfg.Routes() {
 		line("Routing", "none: this node only watches")

@@ -46,15 +46,19 @@ func daemonCommand(name, short string, runsNode bool) *cobra.Command {
 	return cmd
 }
 
-// load reads the config. The plan is nil without a node.
+// load reads the config, and the identity for its roster's grants. The plan is nil without a node.
 func (d *daemon) load() (cfg config.Config, plan *node.Plan, err error) {
-	if cfg, err = config.Load(d.configName); err == nil && d.id == nil {
-		d.id, err = cfg.EnsureIdentity()
+	var id *identity.Identity
+	if cfg, err = config.Load(d.configName); err == nil {
+		id, err = cfg.EnsureIdentity()
+	}
+	if err == nil {
+		d.id = id
 	}
 	if err != nil || !d.runsNode {
 		return cfg, nil, err
 	}
-	if plan, err = node.NewPlan(cfg, d.id, d.log); err != nil {
+	if plan, err = node.NewPlan(cfg, id, d.log); err != nil {
 		return cfg, nil, err
 	}
 	for _, warning := range plan.Warnings {
@@ -97,6 +101,7 @@ func (d *daemon) run(ctx context.Context) error {
 		reloads.Put(plan)
 		if coordinator != nil {
 			coordinator.SetPolicy(cfg.Policy)
+			coordinator.SetGrants(d.id.Roster)
 		}
 	}
 }

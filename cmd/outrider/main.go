@@ -32,6 +32,7 @@ func main() {
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	root := group("outrider", "Find BGP hijacks, and move the affected traffic onto a secure backbone",
 		nodeCommand(), coordCommand(), statusCommand(), incidentsCommand(), mitigateCommand(), releaseCommand(),
+		customersCommand(), clientCommand(), resilienceCommand(),
 		initCommand(), rttCommand(), routesCommand(), replayCommand(), historyCommand(), coverageCommand(), configCommand(), federationCommand(), testbedCommand())
 	root.Version, root.SilenceErrors, root.SilenceUsage = version, true, true
 	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return usageError{err} })

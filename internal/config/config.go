@@ -5,8 +5,6 @@ import (
 	"net/netip"
 	"time"
 
-	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
-
 	"outrider/internal/ids"
 	"outrider/internal/message"
 	"outrider/internal/rules"
@@ -25,13 +23,14 @@ type Config struct {
 	Prefixes []Prefix
 	Detector Detector
 	// Geography is nil where thresholds are only learned, OnAlarm where an alarm holds no traffic back.
-	Geography   *Geography
-	OnAlarm     *LocalAction
-	RPKIFile    string
-	Upstreams   []Upstream
-	SCIONDaemon string
-	Tunnel      Tunnel
-	Customers   []Customer
+	Geography *Geography
+	OnAlarm   *LocalAction
+	RPKIFile  string
+	Upstreams []Upstream
+	Backbone  Backbone
+	Egress    Egress
+	Tunnel    Tunnel
+	Customers []Customer
 	// Quorum is how many operators' alarms stand in for the owner's.
 	Quorum int
 	// EmbedCoordinator lets a node whose certificate has the role run the coordinator.
@@ -77,7 +76,7 @@ type BMP struct {
 type BGP struct {
 	Listen  netip.AddrPort
 	AS      ids.ASN
-	Routers []Upstream
+	Routers []Router
 }
 
 // Prefix is a home prefix.
@@ -88,6 +87,8 @@ type Prefix struct {
 	Customer string
 	// Origin is the customer's AS; zero means the federation's.
 	Origin ids.ASN
+	// Always has every PoP announce it, with no order.
+	Always bool
 }
 
 // Detector tunes the RTT detector. A zero stands for the detector's default.
@@ -99,26 +100,6 @@ type Detector struct {
 	// SurgeShare, if set, is the surge as a share of the largest profiled minimum.
 	SurgeShare float64
 	P4         P4
-}
-
-// Upstream is one eBGP session to the Internet.
-type Upstream struct {
-	Address netip.Addr
-	AS      ids.ASN
-}
-
-// Tunnel is the PoP's side of its customers' WireGuard tunnels.
-type Tunnel struct {
-	ListenPort uint16
-	Addresses  []netip.Prefix
-}
-
-// Customer is a network that connects by WireGuard.
-type Customer struct {
-	Name      string
-	AS        ids.ASN
-	PublicKey wgtypes.Key
-	Addresses []netip.Addr
 }
 
 // Policy is the coordinator's timing.
@@ -158,5 +139,5 @@ func (c Config) Homes() []netip.Prefix {
 
 // Routes says whether the node speaks BGP and sets kernel routes, or only watches.
 func (c Config) Routes() bool {
-	return len(c.Upstreams) > 0 || len(c.Customers) > 0 || c.SCIONDaemon != ""
+	return len(c.Upstreams) > 0 || len(c.Tunnel.Addresses) > 0 || len(c.Customers) > 0 || c.Backbone.Kind != ""
 }

@@ -115,7 +115,7 @@ func readBGP(n yamlfile.Node) *BGP {
 	speaker := &BGP{
 		Listen:  yamlfile.Required(m.Get("listen"), parse.ListenAddr),
 		AS:      yamlfile.Required(m.Get("as"), parsePeerAS),
-		Routers: readPeers(m.Get("routers")),
+		Routers: readRouters(m.Get("routers"), nil),
 	}
 	if len(speaker.Routers) == 0 {
 		m.Get("routers").Errorf("missing; give the address and AS of each router that connects")

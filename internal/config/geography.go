@@ -3,6 +3,7 @@ package config
 import (
 	"net/netip"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 
@@ -33,6 +34,19 @@ type Remote struct {
 	Threats []*geo.Region
 	// Defend, if set, decides in place of the guess between server and client.
 	Defend *bool
+}
+
+// Equal says whether two readings of a file, either of which may be nil, mean the same.
+func (g *Geography) Equal(other *Geography) bool {
+	if g == nil || other == nil {
+		return g == other
+	}
+	sameRemote := func(a, b Remote) bool {
+		return a.Prefix == b.Prefix && reflect.DeepEqual(a.Defend, b.Defend) && slices.EqualFunc(a.Threats, b.Threats, (*geo.Region).Equal)
+	}
+	a, b := *g, *other
+	a.Threats, a.Remotes, b.Threats, b.Remotes = nil, nil, nil, nil
+	return reflect.DeepEqual(a, b) && slices.EqualFunc(g.Threats, other.Threats, (*geo.Region).Equal) && slices.EqualFunc(g.Remotes, other.Remotes, sameRemote)
 }
 
 // place reads coordinates also where YAML has made a list of them.

@@ -15,14 +15,22 @@ func (c Config) RouteRules(federation ids.ASN) rules.Set {
 	set := c.Rules
 	set.Rules = slices.Clone(set.Rules)
 	for _, home := range c.Prefixes {
-		if origin := cmp.Or(home.Origin, federation); origin != 0 && !covered(c.Rules, home.Prefix) {
-			set.Rules = append(set.Rules, rules.Rule{
-				Prefixes: []rules.Range{rules.Exactly(home.Prefix)},
-				Origins:  rules.ASes{Ranges: []rules.ASRange{{First: origin, Last: origin}}},
-			})
-		}
+		set.Rules = append(set.Rules, implied(c.Rules, home.Prefix, cmp.Or(home.Origin, federation))...)
 	}
 	return set
+}
+
+// WithImpliedRule returns the set with a rule for a prefix from its origin, unless one covers it.
+func WithImpliedRule(set rules.Set, prefix netip.Prefix, origin ids.ASN) rules.Set {
+	set.Rules = slices.Concat(set.Rules, implied(set, prefix, origin))
+	return set
+}
+
+func implied(set rules.Set, prefix netip.Prefix, origin ids.ASN) []rules.Rule {
+	if origin == 0 || covered(set, prefix) {
+		return nil
+	}
+	return []rules.Rule{{Prefixes: []rules.Range{rules.Exactly(prefix)}, Origins: rules.ASes{Ranges: []rules.ASRange{{First: origin, Last: origin}}}}}
 }
 
 func covered(set rules.Set, prefix netip.Prefix) bool {

@@ -3,10 +3,8 @@ package config
 import (
 	"errors"
 	"net/netip"
-	"slices"
 	"time"
 
-	"outrider/internal/ids"
 	"outrider/internal/message"
 	"outrider/internal/parse"
 	"outrider/internal/yamlfile"
@@ -16,7 +14,7 @@ import (
 const minLease = 5 * time.Second
 
 var outriderKeys = []string{"identity", "state_dir", "listen", "mitigation", "quorum", "prefixes", "detector",
-	"rpki", "upstreams", "backbone", "tunnel", "customers", "coordinator",
+	"rpki", "upstreams", "backbone", "egress", "tunnel", "customers", "coordinator",
 	"rules", "rules_from", "own_asns", "auto_ignore", "checks", "feeds", "scripts", "geography", "on_alarm"}
 
 // readOutrider reads Outrider's own format.
@@ -27,11 +25,12 @@ func (r *reader) readOutrider(root yamlfile.Node) {
 	c.Listen = yamlfile.Optional(top.Get("listen"), parse.Addr, netip.Addr{})
 	c.Quorum = yamlfile.Optional(top.Get("quorum"), parseQuorum, c.Quorum)
 	c.ScriptTimeout = yamlfile.Optional(top.Get("scripts").Mapping("timeout").Get("timeout"), parse.Duration, c.ScriptTimeout)
-	c.SCIONDaemon = yamlfile.Optional(top.Get("backbone").Mapping("scion_daemon").Get("scion_daemon"), parse.HostPort, "")
+	c.readBackbone(top.Get("backbone"))
+	c.readEgress(top.Get("egress"))
 	r.readDetector(top.Get("detector"))
 	r.readGeography(top.Get("geography"))
 	c.readOnAlarm(top.Get("on_alarm"))
-	c.Upstreams = readPeers(top.Get("upstreams"))
+	c.readUpstreams(top.Get("upstreams"))
 	c.readTunnel(top.Get("tunnel"))
 	c.readCustomers(top.Get("customers"))
 	c.readPrefixes(top.Get("prefixes"), yamlfile.Optional(top.Get("mitigation"), message.ParseMode, message.Observe))
@@ -65,67 +64,6 @@ func parseQuorum(text string) (int, error) {
 	return quorum, err
 }
 
-func parsePeerAS(text string) (ids.ASN, error) {
-	as, err := ids.ParseASN(text)
-	if err == nil && as == 0 {
-		return 0, errors.New("AS 0 is reserved and cannot peer")
-	}
-	return as, err
-}
-
-func readPeers(n yamlfile.Node) []Upstream {
-	var peers []Upstream
-	for _, entry := range n.List() {
-		m := entry.Mapping("address", "as")
-		upstream := Upstream{
-			Address: yamlfile.Required(m.Get("address"), parse.Addr),
-			AS:      yamlfile.Required(m.Get("as"), parsePeerAS),
-		}
-		if upstream.Address.IsValid() && slices.ContainsFunc(peers, func(u Upstream) bool { return u.Address == upstream.Address }) {
-			entry.Errorf("%s is listed twice", upstream.Address)
-		}
-		peers = append(peers, upstream)
-	}
-	return peers
-}
-
-func (c *Config) readTunnel(n yamlfile.Node) {
-	m := n.Mapping("listen_port", "addresses")
-	c.Tunnel.ListenPort = yamlfile.Optional(m.Get("listen_port"), parse.Port, c.Tunnel.ListenPort)
-	c.Tunnel.Addresses = yamlfile.Each(m.Get("addresses"), parse.InterfaceAddr)
-}
-
-func (c *Config) customer(name string) (Customer, bool) {
-	if i := slices.IndexFunc(c.Customers, func(other Customer) bool { return other.Name == name }); i >= 0 {
-		return c.Customers[i], true
-	}
-	return Customer{}, false
-}
-
-func (c *Config) readCustomers(n yamlfile.Node) {
-	for _, entry := range n.List() {
-		m := entry.Mapping("name", "as", "public_key", "addresses")
-		customer := Customer{
-			Name:      yamlfile.Required(m.Get("name"), parse.Name[string]),
-			AS:        yamlfile.Required(m.Get("as"), parsePeerAS),
-			PublicKey: yamlfile.Required(m.Get("public_key"), parse.WireGuardKey),
-			Addresses: yamlfile.Each(m.Get("addresses"), parse.Addr),
-		}
-		if _, twice := c.customer(customer.Name); twice && customer.Name != "" {
-			entry.Errorf("customer %s is listed twice", customer.Name)
-		}
-		if len(customer.Addresses) == 0 {
-			m.Get("addresses").Errorf("missing; give the customer's addresses inside the tunnel")
-		}
-		for _, addr := range customer.Addresses {
-			if addr.IsValid() && !slices.ContainsFunc(c.Tunnel.Addresses, func(p netip.Prefix) bool { return p.Contains(addr) }) {
-				m.Get("addresses").Errorf("%s is in none of the networks under tunnel.addresses", addr)
-			}
-		}
-		c.Customers = append(c.Customers, customer)
-	}
-}
-
 // readPrefixes takes a bare prefix or a mapping for each entry.
 func (c *Config) readPrefixes(n yamlfile.Node, mode message.Mode) {
 	seen := map[netip.Prefix]bool{}
@@ -134,10 +72,11 @@ func (c *Config) readPrefixes(n yamlfile.Node, mode message.Mode) {
 		if entry.IsScalar() {
 			p.Prefix = yamlfile.Required(entry, parse.Prefix)
 		} else {
-			m := entry.Mapping("prefix", "mitigation", "customer")
+			m := entry.Mapping("prefix", "mitigation", "customer", "protect")
 			p.Prefix = yamlfile.Required(m.Get("prefix"), parse.Prefix)
 			p.Mode = yamlfile.Optional(m.Get("mitigation"), message.ParseMode, mode)
 			p.Customer = yamlfile.Optional(m.Get("customer"), parse.Name[string], "")
+			p.Always = yamlfile.Optional(m.Get("protect"), message.ParseProtection, message.OnDemand) == message.Always
 			customer, known := c.customer(p.Customer)
 			if p.Customer != "" && !known {
 				m.Get("customer").Errorf("there is no %s under customers", p.Customer)

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
+	"outrider/internal/ids"
 	"outrider/internal/message"
 	"outrider/internal/testenv"
 )
@@ -24,7 +25,7 @@ mitigation: manual
 quorum: 3
 prefixes:
   - 198.18.0.0/24
-  - {prefix: "2001:db8:a::/47", customer: acme, mitigation: auto}
+  - {prefix: "2001:db8:a::/47", customer: acme, mitigation: auto, protect: always}
 detector:
   engine: ebpf
   interfaces: [eth0]
@@ -36,31 +37,35 @@ detector:
   max_flows: 2000
 rpki: {file: /vrps.json}
 upstreams:
-  - {address: 198.19.1.1, as: 65546}
-backbone: {scion_daemon: "127.0.0.1:30255"}
+  - {address: 198.19.1.1, as: 65546, password: "s3 #cret", max_prefixes: 7, hold_time: 3s, graceful_restart: 2m}
+backbone: {scion_daemon: "127.0.0.1:30255", allow: [1, 2-ff00:0:210], deny: 1-ff00:0:130}
 tunnel: {listen_port: 51000, addresses: [198.19.250.1/24]}
 customers:
   - name: acme
     as: 65010
     public_key: AQAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=
     addresses: [198.19.250.2]
+    password: 007
+    max_prefixes: 9
 coordinator: {embed: false, hold_down: 10s, lease: 1h, verify_shift: 2s, verify_announce: 30s}
+egress: {metric: as-path, avoid: [sfo]}
 `
 
 var wholeWant = Config{
 	Identity: "/etc/outrider/identity", StateDir: "/state", Listen: netip.MustParseAddr("10.0.0.1"), Quorum: 3,
 	Prefixes: []Prefix{
 		{Prefix: netip.MustParsePrefix("198.18.0.0/24"), Mode: message.Manual},
-		{Prefix: netip.MustParsePrefix("2001:db8:a::/47"), Mode: message.Auto, Customer: "acme", Origin: 65010},
+		{Prefix: netip.MustParsePrefix("2001:db8:a::/47"), Mode: message.Auto, Customer: "acme", Origin: 65010, Always: true},
 	},
 	Detector: Detector{
 		Engine: "ebpf", Interfaces: []string{"eth0"}, Window: 50 * time.Millisecond, MinSamples: 3,
 		Profile: time.Minute, Surge: 5 * time.Millisecond, MaxPrefixes: 1000, MaxFlows: 2000, P4: Default().Detector.P4,
 	},
-	RPKIFile: "/vrps.json", SCIONDaemon: "127.0.0.1:30255",
-	Upstreams: []Upstream{{netip.MustParseAddr("198.19.1.1"), 65546}},
+	RPKIFile: "/vrps.json", Backbone: Backbone{Kind: BackboneSCION, SCIONDaemon: "127.0.0.1:30255", Allow: []string{"1", "2-ff00:0:210"}, Deny: []string{"1-ff00:0:130"}},
+	Egress:    Egress{Metric: "as-path", Avoid: []ids.PoP{"sfo"}, Distrust: 15 * time.Minute},
+	Upstreams: []Upstream{{Address: netip.MustParseAddr("198.19.1.1"), AS: 65546, Password: "s3 #cret", MaxPrefixes: 7, HoldTime: 3 * time.Second, GracefulRestart: 2 * time.Minute}},
 	Tunnel:    Tunnel{51000, []netip.Prefix{netip.MustParsePrefix("198.19.250.1/24")}},
-	Customers: []Customer{{"acme", 65010, wgtypes.Key{1}, []netip.Addr{netip.MustParseAddr("198.19.250.2")}}},
+	Customers: []Customer{{"acme", 65010, wgtypes.Key{1}, []netip.Addr{netip.MustParseAddr("198.19.250.2")}, "007", 9}},
 	Policy:    Policy{HoldDown: 10 * time.Second, Lease: time.Hour, VerifyShift: 2 * time.Second, VerifyAnnounce: 30 * time.Second, DormantAfter: 24 * time.Hour},
 	Rules:     Default().Rules, ScriptTimeout: 30 * time.Second,
 }
@@ -120,13 +125,23 @@ func TestErrorsNameTheLineAndTheFix(t *testing.T) {
 		{"5ms", "5", `:16: detector.surge: "5" is not a time above zero with a unit`},
 		{"198.18.0.0/24", "198.18.0.1/24", ":8: prefixes: 198.18.0.1/24 has host bits set; did you mean 198.18.0.0/24?"},
 		{"198.18.0.0/24", "2001:db8:a::/47", ":9: prefixes: 2001:db8:a::/47 is listed twice"},
+		{"hold_time: 3s", "hold_time: 2s", ":21: upstreams.hold_time: must be whole seconds from 3s to 65535s"},
+		{"graceful_restart: 2m", "graceful_restart: 2h", ":21: upstreams.graceful_restart: must be whole seconds from 1s to 4095s"},
+		{"s3 #cret", strings.Repeat("x", 81), ":21: upstreams.password: a TCP-MD5 password has 1 to 80 bytes"},
+		{"allow: [1,", "allow: [ch,", `:22: backbone.allow: "ch" is neither an ISD`},
+		{"backbone: {", "backbone: {kind: ip, ", ":22: backbone.scion_daemon: does not apply to a backbone of kind ip"},
+		{`scion_daemon: "127.0.0.1:30255",`, "", ":22: backbone.scion_daemon: missing"},
+		{"backbone:", "# backbone:", "egress: needs a `backbone`"},
+		{"as-path", "hops", `egress.metric: "hops" is not a metric; use local or as-path or latency`},
+		{"backbone: {", "backbone: {kind: gre, ", `"gre" is not a kind of backbone; use scion or ip`},
+		{"protect: always", "protect: often", `:9: prefixes.protect: "often" is not a protection`},
 		{"manual", "on", `:5: mitigation: "on" is not a mitigation mode`},
 		{"customer: acme", "customer: acne", ":9: prefixes.customer: there is no acne under customers"},
 		{", as: 65546", "", ":21: upstreams.as: missing"},
 		{"[198.19.250.2]", "[198.19.9.2]", ":28: customers.addresses: 198.19.9.2 is in none of the networks"},
 		{"AAA=", "", ":27: customers.public_key: not a WireGuard key"},
 		{"identity: /etc/outrider/identity", "", "identity: missing"},
-		{"lease: 1h", "lease: 100h", ":29: coordinator.lease: must be from 5s to 12h"},
+		{"lease: 1h", "lease: 100h", ":31: coordinator.lease: must be from 5s to 12h"},
 		{"{file: /vrps.json}", "/vrps.json", `:19: rpki: expected "key: value" lines here, with keys from: file`},
 		{"  engine", "\tengine", ":11: indented with a tab"},
 		{"# Zürich", "```yaml", ":1: a Markdown code fence"},

@@ -179,7 +179,7 @@ func TestOutridersRouteChecks(t *testing.T) {
 		{Name: "ris_live-2", RISLive: &RISLive{"ws://127.0.0.1:1/", []string{"rrc00"}}},
 		{Name: "edge", Silence: 2 * time.Hour, BMP: &BMP{listen("0.0.0.0:11019"), []netip.Prefix{prefix("198.19.0.1/32")}}},
 		{Name: "bmp", Silence: time.Hour, BMP: &BMP{listen("127.0.0.1:11020"), []netip.Prefix{prefix("127.0.0.0/8"), prefix("::1/128")}}},
-		{Name: "bgp", Silence: time.Hour, BGP: &BGP{listen("0.0.0.0:1179"), 65546, []Upstream{{netip.MustParseAddr("198.19.0.1"), 65546}}}},
+		{Name: "bgp", Silence: time.Hour, BGP: &BGP{listen("0.0.0.0:1179"), 65546, []Router{{netip.MustParseAddr("198.19.0.1"), 65546}}}},
 	}
 	want.RTRServer, want.ScriptTimeout, want.Policy.DormantAfter = "127.0.0.1:3323", 5*time.Second, 2*time.Hour
 	wantHoweverSaved(t, ownFormat, want)

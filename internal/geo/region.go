@@ -2,6 +2,7 @@ package geo
 
 import (
 	"math"
+	"reflect"
 	"slices"
 	"sync"
 )
@@ -28,6 +29,11 @@ func (r *Region) Name() string { return r.name }
 
 // Code is a country's ISO 3166 alpha-2 code. It is empty for a region that has none.
 func (r *Region) Code() string { return r.code }
+
+// Equal says whether two regions have one name and shape.
+func (r *Region) Equal(other *Region) bool {
+	return r == other || r.name == other.name && reflect.DeepEqual(r.polygons(), other.polygons())
+}
 
 // distanceKm is zero inside the region, and never above the true distance.
 func (r *Region) distanceKm(from Point) float64 {

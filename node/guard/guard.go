@@ -24,8 +24,8 @@ type Guard struct {
 	Quorum int
 	// VRPs is nil where the PoP has no RPKI data.
 	VRPs *rpki.Set
-	// SecureRoute says which PoP delivers a prefix. It is nil where the PoP does not route.
-	SecureRoute func(netip.Prefix) (ids.PoP, bool)
+	// Delivers says whether a PoP has a secure route for a prefix. It is nil where this PoP does not route.
+	Delivers func(ids.PoP, netip.Prefix) bool
 	// Policy returns what this PoP's own rules say for a bad route.
 	Policy func(message.RouteKey) rules.Policy
 }
@@ -51,7 +51,7 @@ func (g Guard) Check(now time.Time, o message.Order) (task Task, err error) {
 		err = fmt.Errorf("it is for %s", o.Actor())
 	case o.Script != nil:
 		task.Program, err = g.checkScript(o)
-	case g.SecureRoute == nil:
+	case g.Delivers == nil:
 		err = errors.New("this PoP has no upstream and no backbone")
 	case o.Shift != nil:
 		task.Shifts, err = g.checkShift(o)
@@ -137,7 +137,7 @@ func (g Guard) checkAnnounce(o message.Order) ([]sbas.Announcement, error) {
 	if !g.witnessed(o, enrolment.PoP) {
 		return nil, fmt.Errorf("it carries alarms about %s neither from %s nor from %d operators", o.Announce.Target, enrolment.PoP, g.Quorum)
 	}
-	if owner, ok := g.SecureRoute(home); !ok || owner != enrolment.PoP {
+	if !g.Delivers(enrolment.PoP, home) {
 		return nil, fmt.Errorf("there is no secure route for %s through %s, so its traffic could not be delivered", home, enrolment.PoP)
 	}
 	if g.VRPs == nil {

@@ -31,7 +31,7 @@ func owners() message.Enrolment {
 
 // guardAt knows PoPs a and b of their own operators, and c and d of one.
 func guardAt(own message.Enrolment) Guard {
-	g := Guard{Own: own, Quorum: 2, VRPs: roas(24, 65010), SecureRoute: func(netip.Prefix) (ids.PoP, bool) { return "a", true }}
+	g := Guard{Own: own, Quorum: 2, VRPs: roas(24, 65010), Delivers: func(pop ids.PoP, _ netip.Prefix) bool { return pop == "a" }}
 	for name, operator := range map[ids.PoP]ids.Operator{"a": "alpha", "b": "beta", "c": "gamma", "d": "gamma"} {
 		g.Roster.Members = append(g.Roster.Members, identity.Member{Subject: identity.Subject{Name: name, Operator: operator, PoP: true}})
 	}
@@ -99,7 +99,7 @@ func TestAnnounce(t *testing.T) {
 	}}
 	deliveredBy := func(pop ids.PoP) func(*Guard, *message.Order) {
 		return func(g *Guard, _ *message.Order) {
-			g.SecureRoute = func(netip.Prefix) (ids.PoP, bool) { return pop, pop != "" }
+			g.Delivers = func(asked ids.PoP, _ netip.Prefix) bool { return asked == pop }
 		}
 	}
 	tryTwists(t, start, Task{Mitigations: want}, []twist{
@@ -171,7 +171,7 @@ func TestAnnounceOnARouteAlarm(t *testing.T) {
 		{"longer than may be announced", aim("198.18.17.0/25")},
 		{"is outside", aim("198.18.0.0/16")},
 		{"is outside", aim("198.18.99.0/24")},
-		{"no upstream", func(g *Guard, _ *message.Order) { g.SecureRoute = nil }},
+		{"no upstream", func(g *Guard, _ *message.Order) { g.Delivers = nil }},
 	})
 }
 

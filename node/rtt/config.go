@@ -13,6 +13,7 @@ const maxEntries = 1 << 26
 // Config is shared by the engines and the Detector.
 type Config struct {
 	Home        []netip.Prefix // host bits are ignored
+	HomeLater   bool           // Home may be empty until the engine is told of some
 	Window      time.Duration  // the shortest window, to the microsecond
 	MinSamples  int            // a window stretches until it has this many
 	Profile     time.Duration  // how long each pair is watched before it is judged
@@ -45,16 +46,11 @@ func (c Config) SurgeAbove(largest time.Duration) time.Duration {
 // Validate reports every setting that cannot work.
 func (c Config) Validate() error {
 	var errs []error
-	if len(c.Home) == 0 {
+	if len(c.Home) == 0 && !c.HomeLater {
 		errs = append(errs, errors.New("no home prefix: name the addresses on the inside of the link"))
 	}
 	for _, home := range c.Home {
-		switch {
-		case !home.IsValid():
-			errs = append(errs, errors.New("a home prefix is not valid"))
-		case home.Addr().Is4In6():
-			errs = append(errs, fmt.Errorf("home prefix %s is IPv4-mapped: write it as IPv4", home))
-		}
+		errs = append(errs, checkHome(home))
 	}
 	return errors.Join(append(errs,
 		positive("window", c.Window),
@@ -76,6 +72,16 @@ func positive(name string, d time.Duration) error {
 func countInRange(name string, n int) error {
 	if n < 1 || n > maxEntries {
 		return fmt.Errorf("%s must be from 1 to %d, not %d", name, maxEntries, n)
+	}
+	return nil
+}
+
+func checkHome(home netip.Prefix) error {
+	switch {
+	case !home.IsValid():
+		return errors.New("a home prefix is not valid")
+	case home.Addr().Is4In6():
+		return fmt.Errorf("home prefix %s is IPv4-mapped: write it as IPv4", home)
 	}
 	return nil
 }

@@ -106,7 +106,7 @@ func (d *Detector) Level(p Pair) (Level, bool) {
 	return t.Level, true
 }
 
-// Levels yields every known pair, in no order. The loop may call Relearn.
+// Levels yields every known pair, in no order. The loop may call Relearn and Forget.
 func (d *Detector) Levels() iter.Seq[Level] {
 	return func(yield func(Level) bool) {
 		for _, t := range d.pairs {
@@ -123,6 +123,14 @@ func (d *Detector) Relearn(p Pair) {
 		t.history = history{Level: Level{Pair: p, Last: t.Last}}
 		d.touch(t)
 	}
+}
+
+// Forget drops all that is known of a pair, without a Change.
+func (d *Detector) Forget(p Pair) {
+	if t := d.pairs[p]; t != nil && t.place != nil {
+		d.quiet.Remove(t.place)
+	}
+	delete(d.pairs, p)
 }
 
 // SetThreshold replaces a profiled pair's learned threshold until it is profiled

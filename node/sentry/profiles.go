@@ -77,7 +77,7 @@ func LoadProfiles(name string) ([]rtt.Level, error) {
 // Restore brings back the profiles that are recent and about a present home prefix.
 func (s *Sentry) Restore(now time.Time, levels []rtt.Level) {
 	for _, level := range levels {
-		if now.Sub(level.Last.End) < profileLife && slices.Contains(s.cfg.Home, level.Pair.Home) {
+		if now.Sub(level.Last.End) < profileLife && s.homes[level.Pair.Home] {
 			s.detector.Restore(level)
 			s.markUntuned(level.Pair)
 		}

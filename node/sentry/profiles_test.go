@@ -42,6 +42,7 @@ func TestNothingIsLearnedOfAPrefixThatIsAlarmedOrShifted(t *testing.T) {
 	b := profiled(2)
 	b.raise(t, 0)
 	b.SetMoved([]netip.Prefix{remote(1)}, nil)
+	b.SetHome(b.now, []netip.Prefix{home, netip.MustParsePrefix("198.18.1.0/24")})
 	for i := range 3 {
 		pair := rtt.Pair{Home: netip.MustParsePrefix("198.18.1.0/24"), Remote: remote(i)}
 		b.Observe(rtt.Window{Pair: pair, Start: b.now, End: b.now.Add(time.Second), Min: 110 * ms})

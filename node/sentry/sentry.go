@@ -24,7 +24,7 @@ const MaxRaised = 4096
 func DetectorConfig(c config.Config) rtt.Config {
 	d, base := c.Detector, rtt.DefaultConfig()
 	return rtt.Config{
-		Home:   c.Homes(),
+		Home: c.Homes(), HomeLater: len(c.Tunnel.Addresses) > 0,
 		Window: cmp.Or(d.Window, base.Window), MinSamples: cmp.Or(d.MinSamples, base.MinSamples),
 		Profile: cmp.Or(d.Profile, base.Profile), Surge: cmp.Or(d.Surge, base.Surge), SurgeShare: d.SurgeShare,
 		MaxPrefixes: cmp.Or(d.MaxPrefixes, base.MaxPrefixes), MaxFlows: cmp.Or(d.MaxFlows, base.MaxFlows),
@@ -49,6 +49,9 @@ type Sentry struct {
 	shifted, announced []netip.Prefix
 	// untuned are the pairs whose profile was finished or dropped since Untuned.
 	untuned map[rtt.Pair]bool
+	homes   map[netip.Prefix]bool
+	// egress has the pairs whose traffic leaves by another PoP, by choice and not by order.
+	egress map[rtt.Pair]ids.PoP
 }
 
 // New returns a sentry that knows no traffic yet. With a nil signer its alarms have no seal.
@@ -57,12 +60,16 @@ func New(pop ids.PoP, cfg rtt.Config, signer message.Signer) *Sentry {
 		pop: pop, cfg: cfg, signer: signer, detector: rtt.NewDetector(cfg),
 		raised: map[message.Pair]message.Alarm{}, cleared: map[message.Pair]time.Time{},
 		alarmed: map[netip.Prefix]int{}, untuned: map[rtt.Pair]bool{},
+		homes: setOf(cfg.Home), egress: map[rtt.Pair]ids.PoP{},
 	}
 }
 
 // Observe takes a window and returns the alarm that it raised or cleared, if any.
 func (s *Sentry) Observe(w rtt.Window) (message.Alarm, bool) {
-	before, _ := s.detector.Level(w.Pair)
+	before, known := s.detector.Level(w.Pair)
+	if !known && !s.homes[w.Pair.Home] {
+		return message.Alarm{}, false // it was on its way when its home prefix went
+	}
 	// While the way to a prefix is known to be off, no pair may learn it as normal.
 	if !before.Profiled && (s.alarmed[w.Pair.Remote] > 0 || slices.Contains(s.shifted, w.Pair.Remote)) {
 		return message.Alarm{}, false

@@ -140,6 +140,7 @@ func TestReferencesAndCensusLeaveOutOtherStories(t *testing.T) {
 func TestTheOtherFamilyIsAReferenceOnlyForALonePrefix(t *testing.T) {
 	b := profiled(2)
 	v6 := message.Pair{Home: netip.MustParsePrefix("2001:db8:1::/48"), Remote: netip.MustParsePrefix("2001:db8:9::/48")}
+	b.SetHome(b.now, []netip.Prefix{home, v6.Home})
 	for range 10 {
 		b.windows(1)
 		b.Observe(rtt.Window{Pair: rtt.Pair(v6), Start: b.now.Add(-100 * ms), End: b.now, Min: 30 * ms, Peer: netip.MustParseAddrPort("[2001:db8:9::1]:443")})

@@ -173,7 +173,7 @@ func (s *Sentry) Measure(now time.Time, w message.Watch) message.Measurement {
 		c := s.companyOf(now, w.Alarm)
 		m.Home, m.All = c.home, c.all
 	case w.Alarm.PoP != s.pop:
-		for _, home := range s.cfg.Home {
+		for home := range s.homes {
 			if level, _ := s.detector.Level(rtt.Pair{Home: home, Remote: w.Alarm.Pair.Remote}); level.Profiled {
 				m.Threshold = max(m.Threshold, level.Largest+level.Surge)
 			}

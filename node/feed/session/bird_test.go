@@ -67,7 +67,7 @@ func TestBIRD(t *testing.T) {
 			t.Cleanup(func() { _, _ = bird.Process.Kill(), bird.Wait() })
 			f := New(config.BGP{
 				Listen: netip.MustParseAddrPort("[::]:1790"), AS: 4200000000,
-				Routers: []config.Upstream{{Address: netip.MustParseAddr(c.router), AS: c.as}},
+				Routers: []config.Router{{Address: netip.MustParseAddr(c.router), AS: c.as}},
 			})
 			testenv.Background(t, func(ctx context.Context) error { return enter(ns, func() error { return f.Run(ctx, sink) }) })
 

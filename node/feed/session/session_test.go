@@ -23,7 +23,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 func listen(t *testing.T, router string, tune func(*speaker)) (sink *feedtest.Sink, stop func()) {
 	s := New(config.BGP{
 		Listen: netip.MustParseAddrPort("127.0.0.1:0"), AS: 4200000000,
-		Routers: []config.Upstream{{Address: netip.MustParseAddr(router), AS: 64500}},
+		Routers: []config.Router{{Address: netip.MustParseAddr(router), AS: 64500}},
 	}).(*speaker)
 	if tune != nil {
 		tune(s)

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -25,7 +26,7 @@ var ErrClosed = errors.New("the eBPF engine is closed")
 // Engine is safe for concurrent use. All its interfaces share one set of tables.
 type Engine struct {
 	settings settings
-	homes    []netip.Prefix // sorted; the kernel knows each by its index
+	homes    atomic.Pointer[rtt.Homes]
 	records  *ringbuf.Reader
 	wallTime func(sinceBoot time.Duration) time.Time
 
@@ -47,7 +48,9 @@ func (e *Engine) Run(ctx context.Context, emit func(rtt.Window)) error {
 	for {
 		switch err := e.records.ReadInto(&record); {
 		case err == nil:
-			emit(e.window(record.RawSample))
+			if w := e.window(record.RawSample); w.Pair.Home.IsValid() {
+				emit(w)
+			}
 		case errors.Is(err, ringbuf.ErrFlushed), errors.Is(err, ringbuf.ErrClosed) && ctx.Err() != nil:
 			if ctx.Err() != nil {
 				return nil
@@ -60,7 +63,7 @@ func (e *Engine) Run(ctx context.Context, emit func(rtt.Window)) error {
 	}
 }
 
-// window reads struct record of bpf/rtt.c:
+// window has no home prefix if that is gone by now. It reads struct record of bpf/rtt.c:
 //
 //	0: | start | end |  16: | min | samples | home | port | IP version |  32: | peer |
 func (e *Engine) window(record []byte) rtt.Window {
@@ -72,8 +75,9 @@ func (e *Engine) window(record []byte) rtt.Window {
 		peer = netip.AddrFrom4([4]byte(record[32:]))
 	}
 	closed := e.wallTime(end)
+	home, _ := e.homes.Load().Prefix(order.Uint32(record[24:]))
 	return rtt.Window{
-		Pair:    rtt.Pair{Home: e.homes[order.Uint32(record[24:])], Remote: rtt.RemotePrefix(peer)},
+		Pair:    rtt.Pair{Home: home, Remote: rtt.RemotePrefix(peer)},
 		Start:   closed.Add(start - end),
 		End:     closed,
 		Min:     time.Duration(order.Uint32(record[16:])) * time.Microsecond,

@@ -7,8 +7,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -82,17 +80,14 @@ func open(cfg rtt.Config, spec *ebpf.CollectionSpec) (*Engine, error) {
 		return nil, err
 	}
 	e := &Engine{
-		settings: s, homes: distinct(cfg.Home), wallTime: wallTime,
+		settings: s, wallTime: wallTime,
 		attached: make(map[string]attachment), restricted: make(map[pairKey]rtt.Restriction),
 	}
 	spec.Maps["rules"].MaxEntries = MaxRestrictions
 	spec.Maps["buckets"].MaxEntries = MaxRestrictions
 	spec.Maps["flows"].MaxEntries = s.FlowSets
 	spec.Maps["pairs"].MaxEntries = s.PairSets
-	spec.Maps["homes"].MaxEntries = uint32(len(e.homes))
-	for id, home := range e.homes {
-		spec.Maps["homes"].Contents = append(spec.Maps["homes"].Contents, ebpf.MapKV{Key: addressOf(home), Value: uint32(id)})
-	}
+	spec.Maps["homes"].MaxEntries = maxHomes
 	for slot, name := range readers {
 		if spec.Programs[name] != nil {
 			spec.Maps["readers"].Contents = append(spec.Maps["readers"].Contents, ebpf.MapKV{Key: uint32(slot), Value: name})
@@ -106,17 +101,11 @@ func open(cfg rtt.Config, spec *ebpf.CollectionSpec) (*Engine, error) {
 		e.loaded.Close()
 		return nil, fmt.Errorf("opening the eBPF ring buffer: %w", err)
 	}
-	return e, nil
-}
-
-// distinct returns the prefixes masked, sorted and without repeats.
-func distinct(prefixes []netip.Prefix) []netip.Prefix {
-	masked := make([]netip.Prefix, len(prefixes))
-	for i, prefix := range prefixes {
-		masked[i] = prefix.Masked()
+	e.homes.Store(new(rtt.Homes))
+	if err := e.SetHome(cfg.Home); err != nil {
+		return nil, errors.Join(err, e.Close())
 	}
-	slices.SortFunc(masked, netip.Prefix.Compare)
-	return slices.Compact(masked)
+	return e, nil
 }
 
 func explain(doing string, err error) error {

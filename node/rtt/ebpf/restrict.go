@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
 	"slices"
 
 	"github.com/cilium/ebpf"
@@ -88,7 +87,7 @@ func (e *Engine) byKey(set []rtt.Restriction) (map[pairKey]rtt.Restriction, erro
 
 // keyOf refuses what no packet could match.
 func (e *Engine) keyOf(r rtt.Restriction) (pairKey, error) {
-	home, known := slices.BinarySearchFunc(e.homes, r.Pair.Home, netip.Prefix.Compare)
+	home, known := e.homes.Load().Number(r.Pair.Home)
 	remote := r.Pair.Remote
 	switch {
 	case !known:
@@ -106,7 +105,7 @@ func (e *Engine) keyOf(r rtt.Restriction) (pairKey, error) {
 		}
 	}
 	a := addressOf(remote)
-	return pairKey{Home: uint32(home), Version: a.Version, Remote: [8]byte(a.Bytes[:])}, nil
+	return pairKey{Home: home, Version: a.Version, Remote: [8]byte(a.Bytes[:])}, nil
 }
 
 func (e *Engine) impose(key pairKey, r rtt.Restriction) error {

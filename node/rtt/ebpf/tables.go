@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"net/netip"
-	"slices"
 
 	"github.com/cilium/ebpf"
 
@@ -42,7 +41,7 @@ type pairSet struct {
 }
 
 // tag is the twin of tag_of in bpf/table.h, for the key of a pair.
-func (s *settings) tag(home int, remote address) uint64 {
+func (s *settings) tag(home uint32, remote address) uint64 {
 	sum := s.HashKeys[8]*uint64(home) + s.HashKeys[9]*uint64(remote.Version)
 	for i := range 4 {
 		sum += s.HashKeys[i] * uint64(binary.NativeEndian.Uint32(remote.Bytes[4*i:]))
@@ -54,7 +53,7 @@ func (s *settings) tag(home int, remote address) uint64 {
 func (e *Engine) Retransmits(p rtt.Pair) uint64 {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	home, ok := slices.BinarySearchFunc(e.homes, p.Home, netip.Prefix.Compare)
+	home, ok := e.homes.Load().Number(p.Home)
 	if !ok || e.closed {
 		return 0
 	}
