@@ -49,10 +49,10 @@ func (l *lab) startCustomer(c customer, own, pop dual) (public wgtypes.Key, err 
 	if spec.PoPKey, err = wgtypes.ParseKey(strings.TrimSpace(string(popKey))); err != nil {
 		return public, err
 	}
-	return spec.PrivateKey.PublicKey(), l.startTunnel(c, spec, pop)
+	return spec.PrivateKey.PublicKey(), l.startTunnel(c, spec, pop, "")
 }
 
-func (l *lab) startTunnel(c customer, spec customerTunnel, pop dual) error {
+func (l *lab) startTunnel(c customer, spec customerTunnel, pop dual, password string) error {
 	input, err := json.Marshal(spec)
 	if err != nil {
 		return err
@@ -61,7 +61,7 @@ func (l *lab) startTunnel(c customer, spec customerTunnel, pop dual) error {
 	if c.rogue {
 		role = bird.Dupe
 	}
-	h.addSessions(bird.Session{Neighbor: c.pop, AS: sbasAS, Role: role}, spec.Addresses, pop)
+	h.addSessions(bird.Session{Neighbor: c.pop, AS: sbasAS, Role: role, Password: password}, spec.Addresses, pop)
 	// A userspace device opens its sockets from any thread, so it needs a process that is wholly in the namespace.
 	cmd := exec.Command(l.programs["outrider"], "testbed", CustomerCommand)
 	cmd.Stdin = bytes.NewReader(input)

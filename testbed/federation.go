@@ -56,7 +56,7 @@ func scionAS(index int, p pop) scionnet.AS { return scionnet.AS{IA: p.scion, Hos
 
 // startSCION gives each PoP a SCION AS, joined to the others by links that the Internet never sees.
 func (l *lab) startSCION() error {
-	network := scionnet.Network{PKI: l.programs["scion-pki"]}
+	network := scionnet.Network{}
 	ias := map[string]string{}
 	for i, p := range l.topology.pops {
 		network.ASes = append(network.ASes, scionAS(i, p))

@@ -105,7 +105,7 @@ func (h *host) output(ctx context.Context, program string, args ...string) ([]by
 	return []byte(stdout.String()), nil
 }
 
-var scionPrograms = []string{"scion-router", "scion-control", "scion-daemon", "scion-pki"}
+var scionPrograms = []string{"scion-router", "scion-control", "scion-daemon"}
 
 // systemPrograms is searched too, since it is missing from an ordinary user's PATH, and from root's after a plain su.
 const systemPrograms = "/usr/sbin"

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -17,7 +18,7 @@ import (
 	"outrider/testbed/bird"
 )
 
-var privateKeyLine = regexp.MustCompile(`(?m)^PrivateKey\s*=\s*(\S+)`)
+var passwordLine = regexp.MustCompile(`password "([^"]+)";`)
 
 // connectRogue opens the customer's tunnel to its primary PoP, and sends every site's addresses into it.
 func (l *lab) connectRogue(ctx context.Context, c customer) error {
@@ -26,22 +27,23 @@ func (l *lab) connectRogue(ctx context.Context, c customer) error {
 	if err != nil {
 		return err
 	}
-	_, files, err := l.printFiles(ctx, c)
+	printed, _, err := l.printFiles(ctx, c)
 	if err != nil {
 		return err
 	}
-	text, err := os.ReadFile(files[0])
-	if err != nil {
+	key, errKey := os.ReadFile(filepath.Join(h.keyDir(), "wireguard.key"))
+	honest, errConfig := os.ReadFile(filepath.Join(printed, "bird.conf"))
+	if err := errors.Join(errKey, errConfig); err != nil {
 		return err
 	}
-	key := privateKeyLine.FindSubmatch(text)
-	if key == nil {
-		return fmt.Errorf("%s has no private key", files[0])
+	password := passwordLine.FindSubmatch(honest)
+	if password == nil {
+		return fmt.Errorf("the bird.conf in %s has no password", printed)
 	}
 	primary := p.Tunnels[0]
 	spec := customerTunnel{PoP: primary.Endpoint, Home: allSites[:]}
 	var errOwn, errPoP error
-	spec.PrivateKey, errOwn = wgtypes.ParseKey(string(key[1]))
+	spec.PrivateKey, errOwn = wgtypes.ParseKey(strings.TrimSpace(string(key)))
 	spec.PoPKey, errPoP = wgtypes.ParseKey(primary.PublicKey)
 	if err := errors.Join(errOwn, errPoP); err != nil {
 		return err
@@ -54,7 +56,7 @@ func (l *lab) connectRogue(ctx context.Context, c customer) error {
 		spec.Addresses[familyOf(addr)] = netip.PrefixFrom(addr, pop[familyOf(addr)].Bits())
 	}
 	h.router = &bird.Router{Dir: h.dir, Config: bird.Config{AS: c.as, RouterID: spec.Addresses[0].Addr()}}
-	if err := l.startTunnel(c, spec, pop); err != nil {
+	if err := l.startTunnel(c, spec, pop, string(password[1])); err != nil {
 		return err
 	}
 	if err := l.startRouter(h); err != nil {

@@ -366,7 +366,7 @@ func TestEverythingMissingIsNamed(t *testing.T) {
 	switched.switched = true
 	switched.customers[0].joins = prints
 	_, err := findPrograms(switched, filepath.Join(empty, "outrider"), empty)
-	for _, want := range []string{"apt install bird2", "apt install nftables", "scion-router was not found", "scion-pki was not found", "install BMv2", "apt install wireguard-tools", empty} {
+	for _, want := range []string{"apt install bird2", "apt install nftables", "scion-router was not found", "scion-daemon was not found", "install BMv2", "apt install wireguard-tools", empty} {
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want it to say %q", err, want)
 		}

@@ -39,6 +39,8 @@ type Session struct {
 	Role          Role
 	Local, Remote netip.Addr
 	Passive       bool
+	// Password, if set, is for TCP-MD5.
+	Password string
 	// Forged routes are announced to a Dupe.
 	Forged []Forgery
 }
@@ -128,21 +130,24 @@ func (c Config) writeSession(out *strings.Builder, s Session) {
 		exports = fmt.Sprintf("export where source = RTS_STATIC || (bgp_local_pref = %d && (%d, %d) !~ bgp_community);",
 			localPreference[Customer], c.AS, customersOnly)
 	}
-	passive := "off"
+	options := "passive off;"
 	if s.Passive {
-		passive = "on"
+		options = "passive on;"
+	}
+	if s.Password != "" {
+		options += fmt.Sprintf(" password %q;", s.Password)
 	}
 	fmt.Fprintf(out, `protocol bgp %s {
   local %s as %d;
   neighbor %s as %d;
-  passive %s;
+  %s
   connect delay time 1; connect retry time 1; error wait time 1, 2;
   %s {
     %s
     %s
   };
 }
-`, s.Name(), s.Local, c.AS, s.Remote, s.AS, passive, fam, imports, exports)
+`, s.Name(), s.Local, c.AS, s.Remote, s.AS, options, fam, imports, exports)
 }
 
 func family(addr netip.Addr) string {
