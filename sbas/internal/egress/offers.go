@@ -44,6 +44,12 @@ type route struct {
 	Offer
 }
 
+// before is cheaper than Prefix.Compare, which masks both sides.
+func (r route) before(other route) bool {
+	order := r.prefix.Addr().Compare(other.prefix.Addr())
+	return order < 0 || order == 0 && r.prefix.Bits() < other.prefix.Bits()
+}
+
 type reader struct {
 	wake    chan struct{}
 	queue   []Update
@@ -53,7 +59,7 @@ type reader struct {
 // NewOffers returns an empty set.
 func NewOffers() *Offers {
 	return &Offers{
-		routes:  btree.NewG(32, func(a, b route) bool { return a.prefix.Compare(b.prefix) < 0 }),
+		routes:  btree.NewG(32, route.before),
 		readers: map[*reader]struct{}{},
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"runtime"
+	"syscall"
 	"testing"
 	"time"
 
@@ -31,6 +32,13 @@ func fullOffers(seed uint64) []Update {
 	return updates
 }
 
+// cpuTime counts the garbage collector, and not the wait for a busy core.
+func cpuTime() time.Duration {
+	var usage syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage)
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+}
+
 // cost returns the time that build takes, and the memory that its result keeps.
 func cost[T any](build func() T) (result T, nanoseconds, bytes float64) {
 	heap := func() float64 {
@@ -39,9 +47,9 @@ func cost[T any](build func() T) (result T, nanoseconds, bytes float64) {
 		runtime.ReadMemStats(&stats)
 		return float64(stats.HeapAlloc)
 	}
-	before, began := heap(), time.Now()
+	before, began := heap(), cpuTime()
 	result = build()
-	return result, float64(time.Since(began)), heap() - before
+	return result, float64(cpuTime() - began), heap() - before
 }
 
 // BenchmarkFullTables has four PoPs offer a million routes each. The peer is a plain routing table for each PoP.
@@ -78,16 +86,16 @@ func BenchmarkFullTables(b *testing.B) {
 		b.ReportMetric(kept/plainBytes, "memory/plain")
 		b.ReportMetric(float64(entries), "entries")
 
-		began := time.Now()
+		began := cpuTime()
 		for i := range 10_000 {
 			_ = table.Apply(1, offers[2][i*97:][:1], epoch)
 			table.Settle(epoch)
 		}
-		b.ReportMetric(float64(time.Since(began))/10_000, "ns/change")
-		began, policy.Usable[1] = time.Now(), false
+		b.ReportMetric(float64(cpuTime()-began)/10_000, "ns/change")
+		began, policy.Usable[1] = cpuTime(), false
 		table.SetPolicy(policy)
 		table.Settle(epoch)
-		b.ReportMetric(float64(time.Since(began).Milliseconds()), "ms/lost-PoP")
+		b.ReportMetric(float64((cpuTime() - began).Milliseconds()), "ms/lost-PoP")
 	}
 }
 
