@@ -1,6 +1,7 @@
 package main
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -155,6 +156,7 @@ func stepsAfterRequest(a message.Application, file, dir string) string {
 	if !a.FromPool() {
 		fmt.Fprintf(&b, "- Publish a ROA for each prefix with origin %s.\n", a.AS)
 		fmt.Fprintf(&b, "- Send the file to the holder of the federation's CA, who runs `outrider federation vouch DIR %s`.\n", file)
+		fmt.Fprintf(&b, "  Tell them by another way that your owner key is SHA-256 %x.\n", sha256.Sum256(a.Owner()))
 	}
 	fmt.Fprintf(&b, "- Have an operator run `outrider customers add %s --output PROFILE` and send you the profile.\n", file)
 	fmt.Fprintf(&b, "- Run `outrider client connect PROFILE --dir %s`.\n", dir)
