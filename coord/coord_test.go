@@ -65,6 +65,7 @@ func (f *federation) client(id *identity.Identity) api.CoordinatorClient {
 func (f *federation) hello(as, enrolled ids.PoP) api.Coordinator_AttendClient {
 	stream := must(f.client(f.members[as]).Attend(f.t.Context()))
 	enrolment := message.Enrolment{PoP: enrolled, Time: time.Now(), Prefixes: []message.EnrolledPrefix{{Prefix: pair.Home, Mode: message.Auto, MaxLength: 24}}}
+	enrolment.Tunnel = &message.TunnelOffer{Port: 51820, Addresses: []netip.Prefix{netip.MustParsePrefix("198.18.240.1/24")}}
 	f.send(stream, &api.AttendRequest{Message: &api.AttendRequest_Hello{Hello: &api.Hello{Enrolment: enrolment.Signed(f.members[enrolled]).Seal.Proto()}}})
 	return stream
 }

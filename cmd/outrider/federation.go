@@ -16,7 +16,7 @@ import (
 
 func federationCommand() *cobra.Command {
 	return group("federation", "Make a federation's CA and its members' keys", federationInitCommand(), federationAddCommand(),
-		federationGrantCommand(), federationPoolCommand(), federationVouchCommand())
+		federationGrantCommand(), federationPoolCommand(), federationVouchCommand(), federationSCIONCommand())
 }
 
 func federationInitCommand() *cobra.Command {

@@ -72,7 +72,7 @@ func federationVouchCommand() *cobra.Command {
 		if err := client.WriteApplication(args[1], a); err != nil {
 			return err
 		}
-		_, err = fmt.Fprintf(cmd.OutOrStdout(), "Vouched until %s for:\n  customer   %s\n  origin     %s\n  prefixes   %s\n  owner key  %x\n"+
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "Vouched until %s for:\n  customer   %s\n  origin     %s\n  prefixes   %s\n  owner key  SHA-256 %x\n"+
 			"Every PoP takes the CA's word for this. Pass the file on only if you have checked that its sender owns these prefixes.\n%s\n",
 			expires.Format(time.DateOnly), a.Name, a.AS, strings.Join(message.Map(a.Prefixes, netip.Prefix.String), ", "), sha256.Sum256(a.Owner()), next)
 		return err

@@ -49,8 +49,11 @@ func newRefusalRow(r *api.Refusal) refusalRow {
 
 // sentence follows the name of the PoP that refuses.
 func (r refusalRow) sentence() string {
-	if r.Prefix == "" {
-		return printable(fmt.Sprintf("turns away %s %s: %s", r.Kind, r.From, r.Reason))
+	switch {
+	case r.From == "":
+		return printable("says: " + r.Reason)
+	case r.Prefix == "":
+		return printable(fmt.Sprintf("says of %s %s: %s", r.Kind, r.From, r.Reason))
 	}
 	return printable(fmt.Sprintf("refuses %s from %s %s: %s", r.Prefix, r.Kind, r.From, r.Reason))
 }

@@ -3,15 +3,18 @@ package store
 import (
 	"bytes"
 	"encoding/json"
+	"fmt"
 	"log/slog"
 	"os"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/google/go-cmp/cmp/cmpopts"
 	"go.uber.org/goleak"
 
 	"outrider/coord/decide"
+	"outrider/coord/registry"
 	"outrider/internal/ids"
 	"outrider/internal/testenv"
 )
@@ -75,18 +78,56 @@ func TestAStoreThatMustNotBeUsedIsRefused(t *testing.T) {
 	testenv.WantError(t, err, "is damaged")
 }
 
-// The file uses every field of format 1. It never changes: a release must read all of it.
-func TestFormat1ReadsWhole(t *testing.T) {
-	text, err := os.ReadFile("testdata/format1.json")
+// readWhole fails unless every field of a pinned file is read, and written again the same.
+func readWhole(t *testing.T, name string) (contents Contents) {
+	text, err := os.ReadFile(name)
 	must(t, err)
-	var changes decide.Changes
 	decoder := json.NewDecoder(bytes.NewReader(text))
 	decoder.DisallowUnknownFields()
-	must(t, decoder.Decode(&changes))
-	again, err := json.Marshal(changes)
+	must(t, decoder.Decode(&contents))
+	again, err := json.Marshal(contents)
 	must(t, err)
 	var want, got any
 	must(t, json.Unmarshal(text, &want))
 	must(t, json.Unmarshal(again, &got))
 	testenv.Equal(t, got, want)
+	return contents
+}
+
+// The file uses every field of format 1. It never changes: a release must read all of it.
+func TestFormat1ReadsWhole(t *testing.T) { readWhole(t, "testdata/format1.json") }
+
+// The file uses every field that format 2 adds, and never changes either.
+func TestFormat2ReadsWhole(t *testing.T) {
+	customers := registry.New()
+	must(t, customers.Apply(readWhole(t, "testdata/format2.json").Registry))
+	acme, _ := customers.Customer("acme")
+	testenv.Equal(t, fmt.Sprint(acme.Addresses, acme.PoPs, acme.Tunnels[0].Addresses), "[198.18.200.1] [a] [198.18.240.2]")
+}
+
+func TestCustomersAndIncidentsShareAStore(t *testing.T) {
+	dir := t.TempDir()
+	s := mustOpen(t, dir)
+	wantFormat := func(want uint64) {
+		got, err := s.bolt.GetUint64(formatKey)
+		must(t, err)
+		testenv.Equal(t, got, want)
+	}
+	counters := decide.Counters{Order: 7}
+	must(t, s.Save(decide.Changes{Counters: counters}))
+	wantFormat(formatWithoutRegistry)
+	first := registry.Change{Time: time.Unix(1, 0), Records: []registry.Record{{Name: "acme", Customer: []byte{1}}, {Name: "beta", Customer: []byte{2}}}}
+	must(t, s.SaveRegistry(first))
+	must(t, s.raft.Snapshot().Error())
+	removal := registry.Change{Time: time.Unix(2, 0), Records: []registry.Record{{Name: "beta"}}}
+	must(t, s.SaveRegistry(removal))
+	must(t, s.Close())
+
+	s = mustOpen(t, dir)
+	defer s.Close()
+	wantFormat(format)
+	got, err := s.Load()
+	must(t, err)
+	want := Contents{decide.Changes{Counters: counters}, registry.Change{Time: removal.Time, Records: []registry.Record{first.Records[0], removal.Records[0]}}}
+	testenv.Equal(t, got, want, cmpopts.SortSlices(func(a, b registry.Record) bool { return a.Name < b.Name }))
 }

@@ -80,7 +80,20 @@ func ParseCustomer(wire *api.Customer) (Customer, error) {
 	if c.FromPool() == (len(c.Addresses) == 0) {
 		d.fail(errors.New("it needs either prefixes or addresses from the pool"))
 	}
+	d.fail(checkHosts(c.Addresses))
+	for _, tunnel := range c.Tunnels {
+		d.fail(checkHosts(tunnel.Addresses))
+		d.fail(checkHosts([]netip.Addr{tunnel.Endpoint.Addr()}))
+	}
 	return c, d.result("customer")
+}
+
+// checkHosts refuses a zone because it may hold any text, and these addresses go into config files.
+func checkHosts(addrs []netip.Addr) error {
+	if repeats(Map(addrs, netip.Addr.Is4)) || slices.ContainsFunc(addrs, func(a netip.Addr) bool { return a.Zone() != "" || a.Is4In6() }) {
+		return fmt.Errorf("%q must be plain addresses without a zone, one a family", addrs)
+	}
+	return nil
 }
 
 // Registry lists all enrolled customers.
