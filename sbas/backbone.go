@@ -50,15 +50,6 @@ func (b BackboneConfig) socket(member Member) string {
 	return member.SCION
 }
 
-// underlay is the address from which a member's backbone packets leave its
-// host. The links of a generated SCION network join the public addresses.
-func (b BackboneConfig) underlay(member Member) netip.Addr {
-	if b.IP {
-		return member.BackboneIP.Addr()
-	}
-	return member.Address
-}
-
 // remotes returns the members that the backbone reaches, by index.
 func (cfg Config) remotes() []Member {
 	if cfg.Backbone.SCIONDaemon == "" && !cfg.Backbone.IP {
@@ -91,18 +82,21 @@ func (cfg Config) backboneConfig(changed func()) backbone.Config {
 // underlayRules keep the packets that carry the backbone out of it, even where
 // a secure prefix, a shift or a choice of egress covers their addresses.
 func (cfg Config) underlayRules() (rules []kernel.Rule) {
-	from := cfg.Backbone.underlay(cfg.self())
-	if !from.IsValid() || !slices.Contains(cfg.families(), kernel.FamilyOf(from)) {
-		return nil
-	}
-	for _, member := range cfg.remotes() {
-		to := cfg.Backbone.underlay(member)
-		if to.BitLen() != from.BitLen() {
-			continue
+	self, families := cfg.self(), cfg.families()
+	exempt := func(from, to netip.Addr) {
+		if !from.IsValid() || to.BitLen() != from.BitLen() || !slices.Contains(families, kernel.FamilyOf(from)) {
+			return
 		}
 		rule := kernel.Rule{Family: kernel.FamilyOf(from), Priority: priorityUnderlay, In: "lo", From: hostPrefix(from), To: hostPrefix(to), Goto: priorityMain}
 		if !slices.Contains(rules, rule) {
 			rules = append(rules, rule)
+		}
+	}
+	for _, member := range cfg.remotes() {
+		// The links of a generated SCION network join the public addresses.
+		exempt(self.Address, member.Address)
+		if cfg.Backbone.IP {
+			exempt(self.BackboneIP.Addr(), member.BackboneIP.Addr())
 		}
 	}
 	return rules

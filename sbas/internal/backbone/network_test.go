@@ -49,8 +49,9 @@ func (c *cable) carry(from, to *net.UDPConn, router netip.AddrPort) {
 	}
 }
 
+// scionAS has IPv6 for PoP 2, as do its cables.
 func scionAS(pop int) scionnet.AS {
-	return scionnet.AS{IA: fmt.Sprintf("1-ff00:0:1%d0", pop+1), Host: addresses(20, pop+1)[0]}
+	return scionnet.AS{IA: fmt.Sprintf("1-ff00:0:1%d0", pop+1), Host: addresses(20, pop+1)[pop/2]}
 }
 
 // triangle is a real SCION network with an AS for each PoP. A cable has the number of the PoP that it does not touch.
@@ -59,18 +60,22 @@ type triangle struct {
 	cables [3]cable
 }
 
-// newTriangle starts the services in copies of what Distribute wrote.
+// newTriangle starts the services in copies of what Distribute wrote. The
+// third AS joined later, and the second has yet to learn of that trust root.
 func newTriangle(t *testing.T, lifetime time.Duration) *triangle {
-	n, network := &triangle{world: newWorld(t)}, scionnet.Network{Lifetime: lifetime}
+	n, network := &triangle{world: newWorld(t)}, scionnet.Network{}
 	dir, homes := t.TempDir(), map[string]string{}
 	for i, pop := range n.pops {
 		as := scionAS(i)
 		network.ASes, homes[as.IA] = append(network.ASes, as), filepath.Join(dir, as.IA)
-		pop.run(t, "ip address add %s dev lo", as.Host)
+		pop.addAddress(t, as.Host)
 		network.Links = append(network.Links, n.lay(t, i))
 	}
-	_, err := scionnet.Distribute(filepath.Join(dir, "authority"), homes, network)
-	check(t, err)
+	for _, stage := range []scionnet.Network{{ASes: network.ASes[:2], Lifetime: lifetime}, network} {
+		_, err := scionnet.Distribute(filepath.Join(dir, "authority"), homes, stage)
+		check(t, err)
+	}
+	check(t, os.Remove(filepath.Join(homes[scionAS(1).IA], "certs", "ISD1-B1-S2.trc")))
 	for i, pop := range n.pops {
 		home := t.TempDir()
 		check(t, os.CopyFS(home, os.DirFS(homes[scionAS(i).IA])))
@@ -78,7 +83,7 @@ func newTriangle(t *testing.T, lifetime time.Duration) *triangle {
 		for _, service := range scionnet.DistributedServices() {
 			pop.serve(t, home, service.Program, service.Args...)
 		}
-		pop.run(t, "ip address add %s dev lo", behindGateway(i).Addr())
+		pop.addAddress(t, behindGateway(i).Addr())
 		pop.serve(t, home, "scion-gateway", "--config", "gateway.toml")
 	}
 	check(t, os.RemoveAll(dir))
@@ -88,9 +93,12 @@ func newTriangle(t *testing.T, lifetime time.Duration) *triangle {
 // lay has the cable stand in for the far router in each of its two namespaces.
 func (n *triangle) lay(t *testing.T, cable int) scionnet.Link {
 	a, b := (cable+1)%3, (cable+2)%3
-	socket := func(pop int) netip.AddrPort { return netip.AddrPortFrom(addresses(30+cable, pop+1)[0], 31000) }
+	socket := func(pop int) netip.AddrPort {
+		return netip.AddrPortFrom(addresses(30+cable, pop+1)[max(a, b)/2], 31000)
+	}
 	for _, pop := range []int{a, b} {
-		n.pops[pop].run(t, "ip address add %s/24 dev lo", socket(pop).Addr())
+		n.pops[pop].addAddress(t, socket(a).Addr())
+		n.pops[pop].addAddress(t, socket(b).Addr())
 	}
 	atA, atB := n.pops[a].udp(t, socket(b)), n.pops[b].udp(t, socket(a))
 	go n.cables[cable].carry(atA, atB, socket(b))
@@ -127,7 +135,9 @@ probe_addr = %q
 
 // addGateway writes the files of a stock gateway that carries the addresses behind the gateways.
 func addGateway(t *testing.T, home string, pop int) {
-	gateway := &topology.GatewayInfo{CtrlAddr: "127.0.0.1:30256", DataAddr: "127.0.0.1:30257", ProbeAddr: "127.0.0.1:30258"}
+	host := netip.MustParseAddrPort(scionnet.DistributedDaemonAddress(scionAS(pop))).Addr()
+	socket := func(port uint16) string { return netip.AddrPortFrom(host, port).String() }
+	gateway := &topology.GatewayInfo{CtrlAddr: socket(30256), DataAddr: socket(30257), ProbeAddr: socket(30258)}
 	topo, err := topology.LoadFromFile(filepath.Join(home, "topology.json"))
 	check(t, err)
 	topo.SIG = map[string]*topology.GatewayInfo{"gateway": gateway}

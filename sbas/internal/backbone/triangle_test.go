@@ -15,6 +15,9 @@ import (
 // The cables of a triangle, as PoP 0 sees them on its way to PoP 1.
 const detourFar, detourNear, direct = 0, 1, 2
 
+// detourMTU is what two links over IPv6 leave.
+const detourMTU = 1328
+
 func TestOverSCION(t *testing.T) {
 	t.Parallel()
 	n := newTriangle(t, 20*24*time.Hour)
@@ -29,7 +32,7 @@ func TestOverSCION(t *testing.T) {
 	}
 	run("scion conforms", func(t *testing.T) {
 		socket := func(pop int) netip.AddrPort { return netip.AddrPortFrom(scionAS(pop).Host, scionnet.BackbonePort) }
-		n.conform(t, underlay{setup: n.setup, socket: socket, mtu: 1348, sever: sever})
+		n.conform(t, underlay{setup: n.setup, socket: socket, mtu: detourMTU, sever: sever})
 	})
 	run("ip conforms across gateways", func(t *testing.T) {
 		setup := func(pop int) setup { return setupOf(pop, func(pop int) string { return behindGateway(pop).String() }) }
@@ -62,7 +65,7 @@ func (n *triangle) survivesCuts(t *testing.T) {
 		far.expectPath(t, cable == direct)
 		t.Log("both ends were off the cut link after", time.Since(cut))
 		if n.expectTraffic(t); i >= 2 {
-			n.expectFullSize(t, 1348)
+			n.expectFullSize(t, detourMTU)
 		}
 	}
 }
@@ -101,10 +104,13 @@ func (n *triangle) keepsToThePolicy(t *testing.T) {
 		detour := &n.cables[detourNear]
 		ours, theirs := detour.sent[0].Load(), detour.sent[1].Load()
 		near := limited(policy)
-		near.expectPath(t, false)
+		near.expect(t, "a link with no warning", func(s state) bool {
+			return s.Links[0].Up && !strings.Contains(strings.Join(s.Warnings, "\n"), reason)
+		})
 		n.expectTraffic(t)
 		n.cutOnly(direct)
-		testenv.Equal(t, near.expectWarning(t, reason).Links[0].Up, false)
+		near.expectUp(t, false)
+		near.expectWarning(t, reason)
 		far.expectUp(t, false)
 		testenv.Eventually(t, func() error {
 			if detour.sent[1].Load() < theirs+10 {

@@ -15,6 +15,7 @@ import (
 	"outrider/internal/netns"
 	"outrider/internal/testenv"
 	"outrider/sbas/internal/backbone"
+	"outrider/sbas/internal/kernel"
 )
 
 func check(t *testing.T, err error) {
@@ -44,6 +45,14 @@ func (h host) run(t *testing.T, format string, args ...any) string {
 	out, err := h.Run(testenv.Program(t, words[0]), words[1:]...)
 	check(t, err)
 	return out
+}
+
+func (h host) addAddress(t *testing.T, address netip.Addr) {
+	t.Helper()
+	check(t, h.Do(func() error {
+		_, err := kernel.Device{Name: "lo", MTU: 65536, Addresses: []netip.Prefix{netip.PrefixFrom(address, address.BitLen())}}.Ensure()
+		return err
+	}))
 }
 
 // serve runs a program until the test ends.

@@ -15,7 +15,11 @@ import (
 // ClampTable is our nftables table, of the inet family.
 const ClampTable = "outrider-mtu"
 
-const clampRetry = time.Minute
+const (
+	clampRetry = time.Minute
+	// Sync is on the way of every shift, so it looks for the table only this often.
+	clampCheck = time.Second
+)
 
 // ClampState says what full-size packets need to pass our tunnels.
 type ClampState struct {
@@ -34,7 +38,7 @@ type ErrorSource struct{ Internal, Public netip.Addr }
 type Clamp struct {
 	mu      sync.Mutex
 	state   ClampState
-	written time.Time
+	synced  time.Time
 	failure error
 }
 
@@ -43,10 +47,10 @@ type Clamp struct {
 func (c *Clamp) Sync(want ClampState) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !c.written.IsZero() && reflect.DeepEqual(want, c.state) && c.isSettled() {
+	if !c.synced.IsZero() && reflect.DeepEqual(want, c.state) && c.isSettled() {
 		return
 	}
-	c.state, c.written, c.failure = want, time.Now(), writeClamp(want)
+	c.state, c.synced, c.failure = want, time.Now(), writeClamp(want)
 	if len(want.MTUs) == 0 {
 		c.failure = nil // there was only a crashed run's table to clear
 	}
@@ -54,9 +58,13 @@ func (c *Clamp) Sync(want ClampState) {
 
 func (c *Clamp) isSettled() bool {
 	if c.failure != nil {
-		return time.Since(c.written) < clampRetry
+		return time.Since(c.synced) < clampRetry
 	}
-	return len(c.state.MTUs) == 0 || !clampIsGone()
+	if len(c.state.MTUs) == 0 || time.Since(c.synced) < clampCheck {
+		return true
+	}
+	c.synced = time.Now()
+	return !clampIsGone()
 }
 
 // Warnings says why the table is not in force.
@@ -74,7 +82,7 @@ func (c *Clamp) Close() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	inForce := c.failure == nil && len(c.state.MTUs) > 0
-	c.state, c.written, c.failure = ClampState{}, time.Time{}, nil
+	c.state, c.synced, c.failure = ClampState{}, time.Time{}, nil
 	if err := writeClamp(ClampState{}); err != nil && inForce {
 		return fmt.Errorf("removing nftables table %s: %w", ClampTable, err)
 	}

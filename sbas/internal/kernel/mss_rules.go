@@ -30,11 +30,14 @@ type header struct {
 	addressType               nftables.SetDatatype
 	icmp                      byte
 	icmpErrors                []byte
+	// sourceChecksum is the offset of the checksum that covers the source: IPv4's, or
+	// ICMPv6's, which in the kernel's own errors follows no extension header.
+	sourceChecksum uint32
 }
 
 var headers = []header{
-	{IPv4, 20, 12, 16, 32, nftables.TypeIPAddr, unix.IPPROTO_ICMP, []byte{3, 11, 12}},
-	{IPv6, 40, 8, 24, 128, nftables.TypeIP6Addr, unix.IPPROTO_ICMPV6, []byte{1, 2, 3, 4}},
+	{IPv4, 20, 12, 16, 32, nftables.TypeIPAddr, unix.IPPROTO_ICMP, []byte{3, 11, 12}, 10},
+	{IPv6, 40, 8, 24, 128, nftables.TypeIP6Addr, unix.IPPROTO_ICMPV6, []byte{1, 2, 3, 4}, 42},
 }
 
 // match is a part of a rule. All work in register 1.
@@ -166,13 +169,10 @@ func (h header) clampTo(mtu int) match {
 	}
 }
 
-// setSource needs no connection tracking. The source is in IPv4's header checksum, and in ICMPv6's own.
+// setSource needs no connection tracking.
 func (h header) setSource(source netip.Addr) match {
-	write := &expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: h.source, Len: h.bits / 8}
-	if h.family == IPv4 {
-		write.CsumType, write.CsumOffset = expr.CsumTypeInet, 10
-	} else {
-		write.CsumFlags = unix.NFT_PAYLOAD_L4CSUM_PSEUDOHDR
-	}
-	return match{&expr.Immediate{Register: 1, Data: source.AsSlice()}, write}
+	return match{&expr.Immediate{Register: 1, Data: source.AsSlice()}, &expr.Payload{
+		OperationType: expr.PayloadWrite, SourceRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: h.source, Len: h.bits / 8,
+		CsumType: expr.CsumTypeInet, CsumOffset: h.sourceChecksum,
+	}}
 }
