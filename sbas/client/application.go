@@ -62,7 +62,8 @@ func ReadApplication(name string) (message.Application, error) {
 		return message.Application{}, fmt.Errorf("%s holds %d requests; keep only the one that you mean", name, count)
 	}
 	var wire api.Application
-	block, _ := pem.Decode(bare[bytes.Index(bare, begin):])
+	_, rest, _ := bytes.Cut(bare, begin) // a mail may hold other blocks before it
+	block, _ := pem.Decode(append(begin, rest...))
 	if block == nil || block.Type != requestBlock || proto.Unmarshal(block.Bytes, &wire) != nil {
 		return message.Application{}, fmt.Errorf("%s: the request is cut short or damaged; have it sent again, as an attachment", name)
 	}

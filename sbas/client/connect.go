@@ -57,28 +57,32 @@ func Connect(ctx context.Context, s Setup, log *slog.Logger) (err error) {
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	group, ctx := errgroup.WithContext(ctx)
-	if err = c.open(ctx, group, key); err == nil {
+	watchers, err := c.open(ctx, key)
+	for _, watch := range watchers {
+		group.Go(watch)
+	}
+	if err == nil {
 		err = c.loop(ctx)
 	}
 	cancel()
 	return errors.Join(err, group.Wait())
 }
 
-// open makes the tunnels and starts to watch each of their families.
-func (c *connection) open(ctx context.Context, group *errgroup.Group, key wgtypes.Key) (err error) {
+// open makes the tunnels and returns a watcher for each of their families.
+func (c *connection) open(ctx context.Context, key wgtypes.Key) (watchers []func() error, err error) {
 	for rank, t := range c.Tunnels {
 		password, err := tunnel.SessionPassword(key, t.PublicKey)
 		if err != nil {
-			return fmt.Errorf("PoP %s: %w", t.PoP, err)
+			return watchers, fmt.Errorf("PoP %s: %w", t.PoP, err)
 		}
 		l, err := openLink(c.Profile, t, key, c.log)
 		if err != nil {
-			return err
+			return watchers, err
 		}
 		c.links = append(c.links, l)
 		index, err := l.ensure()
 		if err != nil {
-			return err
+			return watchers, err
 		}
 		l.log.Info("connecting to the "+role(rank)+" PoP", "endpoint", t.Endpoint, "device", l.settings.Name)
 		for _, leg := range c.legs(t) {
@@ -90,12 +94,15 @@ func (c *connection) open(ctx context.Context, group *errgroup.Group, key wgtype
 				case <-ctx.Done():
 				}
 			}
-			group.Go(func() error {
-				if c.FromPool() {
-					return ping(ctx, l.settings.Name, leg, tell)
-				}
-				return session{c.Setup, leg, l.settings.Name, password, l.log.With("family", family)}.run(ctx, tell)
-			})
+			if c.FromPool() {
+				watchers = append(watchers, func() error { return ping(ctx, l.settings.Name, leg, tell) })
+				continue
+			}
+			speaker, err := c.newSpeaker(l.log.With("family", family))
+			if err != nil {
+				return watchers, err
+			}
+			watchers = append(watchers, func() error { return session{c.Setup, leg, l.settings.Name, password}.run(ctx, speaker, tell) })
 		}
 	}
 	for _, family := range c.families() {
@@ -105,7 +112,7 @@ func (c *connection) open(ctx context.Context, group *errgroup.Group, key wgtype
 	}
 	// It finds userspace devices only if their directory exists by now.
 	c.control, err = wgctrl.New()
-	return err
+	return watchers, err
 }
 
 func (c *connection) loop(ctx context.Context) error {
@@ -151,9 +158,9 @@ func (c *connection) route() error {
 		if chosen != nil {
 			via[family] = chosen.link
 		}
-		switch {
-		case chosen == c.inUse[family]:
-		case chosen == nil:
+		switch chosen {
+		case c.inUse[family]:
+		case nil:
 			c.log.Warn("no PoP is up; secure traffic is refused until one is", "family", family)
 		default:
 			c.log.Info("secure traffic now goes through PoP "+string(chosen.pop), "family", family)

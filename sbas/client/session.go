@@ -30,18 +30,26 @@ type session struct {
 	Setup
 	leg
 	device, password string
-	log              *slog.Logger
 }
 
-// run reports whether the session is established, until ctx ends.
-func (s session) run(ctx context.Context, report func(works bool)) error {
-	speaker := server.NewBgpServer(server.LoggerOption(bgpLogger{s.log}))
+// newSpeaker sets variables that all GoBGPs share, so no session may run yet.
+func (p Profile) newSpeaker(log *slog.Logger) (*server.BgpServer, error) {
+	speaker := server.NewBgpServer(server.LoggerOption(bgpLogger{log}))
 	go speaker.Serve() // GoBGP offers no way to end this goroutine
+	global := &api.Global{Asn: uint32(p.AS), RouterId: p.routerID().String(), ListenPort: -1}
+	if err := speaker.StartBgp(context.Background(), &api.StartBgpRequest{Global: global}); err != nil {
+		return nil, fmt.Errorf("starting BGP: %w", err)
+	}
+	return speaker, nil
+}
+
+// run reports whether the session is established, until ctx ends. Then it stops the speaker.
+func (s session) run(ctx context.Context, speaker *server.BgpServer, report func(works bool)) error {
 	defer speaker.Stop()
 	calls, stopWatching := context.WithCancel(context.WithoutCancel(ctx))
 	defer stopWatching()
-	if err := s.start(calls, speaker); err != nil {
-		return fmt.Errorf("starting BGP: %w", err)
+	if err := s.announce(calls, speaker); err != nil {
+		return err
 	}
 
 	failed := make(chan struct{}, 1)
@@ -81,11 +89,7 @@ func (s session) run(ctx context.Context, report func(works bool)) error {
 	return fmt.Errorf("BGP session with %s: %w", s.pop, err)
 }
 
-func (s session) start(ctx context.Context, speaker *server.BgpServer) error {
-	global := &api.Global{Asn: uint32(s.AS), RouterId: s.routerID().String(), ListenPort: -1}
-	if err := speaker.StartBgp(ctx, &api.StartBgpRequest{Global: global}); err != nil {
-		return err
-	}
+func (s session) announce(ctx context.Context, speaker *server.BgpServer) error {
 	for _, prefix := range only(s.family(), s.Prefixes) {
 		path, err := s.announcement(prefix)
 		if err == nil {
