@@ -22,6 +22,8 @@ const (
 	tunnelMark = 0x4f520001
 	// WireGuard has no events.
 	tunnelPollInterval = 250 * time.Millisecond
+	// spoofMemory is how long spoofed packets are reported after the last.
+	spoofMemory = 15 * time.Minute
 )
 
 type customerFacts struct {
@@ -40,20 +42,33 @@ type tunnelFacts struct {
 // peerWatch follows one customer's WireGuard peer.
 type peerWatch struct {
 	tunnelFacts
-	last    tunnel.PeerState
-	heard   time.Time
-	spoofed uint64
+	received int64
+	heard    time.Time
+	spoofed  spoofCount
+}
+
+// spoofCount follows a device's counter of spoofed packets.
+type spoofCount struct {
+	counter, packets uint64
+	last             time.Time
+}
+
+func (c spoofCount) observe(counter uint64, ignore bool, now time.Time) spoofCount {
+	if counter > c.counter && !ignore {
+		c.packets, c.last = c.packets+counter-c.counter, now
+	} else if now.Sub(c.last) > spoofMemory {
+		c.packets = 0
+	}
+	c.counter = counter
+	return c
 }
 
 // observe does not count as spoofed what a customer sends while it is cut off.
 func (w peerWatch) observe(state tunnel.PeerState, cut bool, now time.Time) peerWatch {
-	if state.Received != w.last.Received {
+	if state.Received != w.received {
 		w.heard = now
 	}
-	if !cut && state.Spoofed > w.last.Spoofed {
-		w.spoofed += state.Spoofed - w.last.Spoofed
-	}
-	w.last = state
+	w.received, w.spoofed = state.Received, w.spoofed.observe(state.Spoofed, cut, now)
 	w.tunnelFacts = tunnelFacts{
 		endpoint: state.Endpoint.Addr(),
 		fresh:    now.Sub(state.Handshake) < device.RejectAfterTime, quiet: now.Sub(w.heard) >= tunnel.HoldTime,
@@ -87,7 +102,7 @@ func (p *PoP) observeTunnel(state tunnel.State, now time.Time) (changed bool) {
 		watches[key] = before.observe(peer, len(p.peers[key]) == 0, now)
 		changed = changed || watches[key].tunnelFacts != before.tunnelFacts
 	}
-	p.watches, p.spoofedByUnknown = watches, state.Spoofed
+	p.watches, p.spoofedByUnknown = watches, p.spoofedByUnknown.observe(state.Spoofed, false, now)
 	p.reportRefusals()
 	return changed
 }
@@ -152,6 +167,7 @@ func (in *imports) sources(f facts) map[wgtypes.Key][]netip.Prefix {
 	}
 	claims := slices.Concat(in.authority.sorted, in.Pools, slices.Collect(maps.Keys(in.homes)))
 	slices.SortFunc(claims, netip.Prefix.Compare)
+	claims = slices.Compact(claims)
 	sources := map[wgtypes.Key][]netip.Prefix{}
 	for _, customer := range in.Customers {
 		var set netipx.IPSetBuilder

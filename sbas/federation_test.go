@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
+
 	"outrider/internal/ids"
 	"outrider/internal/rpki"
 	"outrider/internal/testenv"
@@ -32,16 +34,17 @@ type plan struct {
 	lan, shop, shopHalf, remote      netip.Prefix
 	lanHost, shopHost, remoteHost    netip.Addr
 	otherRemoteHost, stolen, publicA netip.Addr
+	pool                             netip.Prefix
 }
 
 var families = []plan{{
 	flag: "-4", lan: prefix("198.18.0.0/24"), shop: prefix("198.18.2.0/23"), shopHalf: prefix("198.18.2.0/24"), remote: prefix("198.18.8.0/24"),
 	lanHost: addr("198.18.0.10"), shopHost: addr("198.18.2.10"), remoteHost: addr("198.18.8.10"),
-	otherRemoteHost: addr("198.18.9.10"), stolen: addr("198.18.66.10"), publicA: addr("198.19.1.2"),
+	otherRemoteHost: addr("198.18.9.10"), stolen: addr("198.18.66.10"), publicA: addr("198.19.1.2"), pool: prefix("198.18.64.0/24"),
 }, {
 	flag: "-6", lan: prefix("2001:db8:100::/48"), shop: prefix("2001:db8:102::/47"), shopHalf: prefix("2001:db8:102::/48"), remote: prefix("2001:db8:108::/48"),
 	lanHost: addr("2001:db8:100::10"), shopHost: addr("2001:db8:102::10"), remoteHost: addr("2001:db8:108::10"),
-	otherRemoteHost: addr("2001:db8:109::10"), stolen: addr("2001:db8:166::10"), publicA: addr("2001:db8:f1::2"),
+	otherRemoteHost: addr("2001:db8:109::10"), stolen: addr("2001:db8:166::10"), publicA: addr("2001:db8:f1::2"), pool: prefix("2001:db8:164::/48"),
 }}
 
 var (
@@ -71,8 +74,14 @@ protocol static own4 { ipv4; route 198.18.2.0/23 unreachable; route 198.18.66.0/
 protocol static own6 { ipv6; route 2001:db8:102::/47 unreachable; route 2001:db8:166::/48 unreachable; }
 protocol static forged4 { disabled; ipv4 { preference 250; }; route 198.18.2.0/23 unreachable { bgp_path.prepend(64666); }; }
 protocol static forged6 { disabled; ipv6 { preference 250; }; route 2001:db8:102::/47 unreachable { bgp_path.prepend(64512); }; }
-protocol bgp pop4 from quick { local 198.19.250.2 as 64700; neighbor 198.19.250.1 as 64512; ipv4 { import all; export all; }; }
-protocol bgp pop6 from quick { local 2001:db8:fa00::2 as 64700; neighbor 2001:db8:fa00::1 as 64512; ipv6 { import all; export all; }; }
+protocol static hidden4 { disabled; ipv4 { preference 250; }; route 198.18.2.0/23 unreachable { bgp_large_community.add((64512, 1, 1)); }; }
+protocol static hidden6 { disabled; ipv6 { preference 250; }; route 2001:db8:102::/47 unreachable { bgp_community.add((65535, 65281)); }; }
+protocol static longer4 { disabled; ipv4 { preference 250; }; route 198.18.2.0/23 unreachable { bgp_path.prepend(64700); }; }
+protocol static longer6 { disabled; ipv6 { preference 250; }; route 2001:db8:102::/47 unreachable { bgp_path.prepend(64700); }; }
+protocol static sly4 { disabled; ipv4; route 198.18.2.0/24 unreachable { bgp_large_community.add((64512, 1, 2)); bgp_community.add((65534, 11)); }; }
+protocol static sly6 { disabled; ipv6; route 2001:db8:102::/48 unreachable { bgp_large_community.add((64512, 1, 2)); }; }
+protocol bgp pop4 from quick { local 198.19.250.2 as 64700; neighbor 198.19.250.1 as 64512; password "shop"; interpret communities off; ipv4 { import all; export all; }; }
+protocol bgp pop6 from quick { local 2001:db8:fa00::2 as 64700; neighbor 2001:db8:fa00::1 as 64512; password "shop"; interpret communities off; ipv6 { import all; export all; }; }
 `
 
 type site struct {
@@ -144,7 +153,13 @@ func newFederation(tb testing.TB) *federation {
 	isp.serveEcho(tb, families[0].remoteHost, families[1].remoteHost)
 	f.isp = startBird(tb, isp, config)
 	startSCION := f.planSCION(tb, members)
-	startShop := f.planShop(tb)
+	shop, startShop := f.planShop(tb, f.a, 9)
+	f.a.config.Customers = []sbas.Customer{shop}
+	for _, s := range f.sites() {
+		// The pools have no ROA yet.
+		s.config.Pools = []netip.Prefix{families[0].pool, families[1].pool}
+		s.config.Tunnel = sbas.TunnelConfig{ListenPort: 51820, Addresses: []netip.Prefix{prefix("198.19.250.1/24"), prefix("2001:db8:fa00::1/64")}}
+	}
 
 	began := time.Now()
 	for _, s := range f.sites() {
@@ -153,7 +168,7 @@ func newFederation(tb testing.TB) *federation {
 		s.start(tb) // ready with no SCION daemon
 	}
 	startSCION()
-	startShop()
+	f.shop = startShop()
 	f.expectSessions(tb)
 	tb.Logf("all sessions and links were up %v after the start", time.Since(began).Round(time.Millisecond))
 	return f
@@ -161,7 +176,7 @@ func newFederation(tb testing.TB) *federation {
 
 func (f *federation) planSCION(tb testing.TB, members []sbas.Member) (run func()) {
 	tb.Helper()
-	network := scionnet.Network{PKI: testenv.Built(tb, "scion-pki")}
+	network := scionnet.Network{}
 	for i, s := range f.sites() {
 		as := scionnet.AS{IA: fmt.Sprintf("1-ff00:0:1%d0", i+1), Host: addr(fmt.Sprintf("198.19.200.%d", i+1))}
 		network.ASes = append(network.ASes, as)
@@ -186,29 +201,37 @@ func (f *federation) planSCION(tb testing.TB, members []sbas.Member) (run func()
 	}
 }
 
-func (f *federation) planShop(tb testing.TB) (run func()) {
+// planCustomer makes a host at 198.19.<subnet>.2, and a function that opens its tunnel to a PoP.
+func (f *federation) planCustomer(tb testing.TB, at *site, subnet int, addresses ...netip.Prefix) (h host, public wgtypes.Key, connect func() *child) {
 	tb.Helper()
-	shop, key := newHost(tb), newKey(tb)
-	join(tb, shop, "uplink 198.19.9.2/24", f.isp.host, "to-shop 198.19.9.1/24")
-	shop.ip(tb, "route add 198.19.1.2 via 198.19.9.1")
+	h, key, endpoint := newHost(tb), newKey(tb), at.config.Upstreams[0].Address.Next()
+	join(tb, h, fmt.Sprintf("uplink 198.19.%d.2/24", subnet), f.isp.host, fmt.Sprintf("to-customer%[1]d 198.19.%[1]d.1/24", subnet))
+	h.ip(tb, fmt.Sprintf("route add %s via 198.19.%d.1", endpoint, subnet))
+	h.serveEcho(tb)
+	return h, key.PublicKey(), func() *child {
+		at.expectRoute(tb, fmt.Sprintf("198.19.%d.2", subnet), "uplink")
+		c := startChild(tb, h.Namespace, setup{Customer: &tunnel.Config{
+			Name: "wg", PrivateKey: key, Addresses: addresses,
+			Peers: []tunnel.Peer{{
+				PublicKey: at.config.WireGuardKey.PublicKey(), Endpoint: netip.AddrPortFrom(endpoint, 51820),
+				AllowedIPs: []netip.Prefix{prefix("0.0.0.0/0"), prefix("::/0")}, Keepalive: tunnel.Keepalive,
+			}},
+		}})
+		c.ask(tb, request{})
+		return c
+	}
+}
+
+func (f *federation) planShop(tb testing.TB, at *site, subnet int) (customer sbas.Customer, run func() bird) {
+	tb.Helper()
+	shop, key, connect := f.planCustomer(tb, at, subnet, prefix("198.19.250.2/24"), prefix("2001:db8:fa00::2/64"))
 	for _, family := range families {
 		shop.ip(tb, fmt.Sprintf("address add %s dev lo", family.shopHost), fmt.Sprintf("address add %s dev lo", family.stolen))
 	}
-	shop.serveEcho(tb)
-	f.a.config.Tunnel = sbas.TunnelConfig{ListenPort: 51820, Addresses: []netip.Prefix{prefix("198.19.250.1/24"), prefix("2001:db8:fa00::1/64")}}
-	f.a.config.Customers = []sbas.Customer{{
-		Name: "shop", AS: shopAS, PublicKey: key.PublicKey(), Addresses: []netip.Addr{addr("198.19.250.2"), addr("2001:db8:fa00::2")},
-	}}
-	return func() {
-		f.a.expectRoute(tb, "198.19.9.2", "uplink")
-		startChild(tb, shop.Namespace, setup{Customer: &tunnel.Config{
-			Name: "wg", PrivateKey: key, Addresses: []netip.Prefix{prefix("198.19.250.2/24"), prefix("2001:db8:fa00::2/64")},
-			Peers: []tunnel.Peer{{
-				PublicKey: f.a.config.WireGuardKey.PublicKey(), Endpoint: netip.MustParseAddrPort("198.19.1.2:51820"),
-				AllowedIPs: []netip.Prefix{prefix("0.0.0.0/0"), prefix("::/0")}, Keepalive: time.Second,
-			}},
-		}}).ask(tb, request{})
-		f.shop = startBird(tb, shop, shopConfig)
+	customer = sbas.Customer{Name: "shop", AS: shopAS, PublicKey: key, Password: "shop", Addresses: []netip.Addr{addr("198.19.250.2"), addr("2001:db8:fa00::2")}}
+	return customer, func() bird {
+		connect()
+		return startBird(tb, shop, shopConfig)
 	}
 }
 

@@ -60,7 +60,7 @@ type PoP struct {
 	peers            map[wgtypes.Key][]netip.Prefix
 	peersInDoubt     bool
 	watches          map[wgtypes.Key]peerWatch
-	spoofedByUnknown uint64
+	spoofedByUnknown spoofCount
 	routeRefusals    []Refusal
 	logged           map[Refusal]bool
 

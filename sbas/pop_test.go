@@ -16,6 +16,7 @@ import (
 
 // The steps share one federation, and each leaves it as it found it.
 func TestFederation(t *testing.T) {
+	t.Parallel()
 	f := newFederation(t)
 	for _, step := range []struct {
 		name string
@@ -27,6 +28,11 @@ func TestFederation(t *testing.T) {
 		{"shift", f.testShift},
 		{"announce", f.testAnnounce},
 		{"a lost home route does not loop", f.testLostHome},
+		{"a route follows its ROA", f.testROA},
+		{"a rogue PoP attracts nothing", f.testRoguePoP},
+		{"always, unless SBAS-only", f.testAlwaysAndSBASOnly},
+		{"a pool customer", f.testPoolCustomer},
+		{"a backup takes over", f.testBackup},
 		{"drift is repaired", f.testDrift},
 		{"stray datagrams are counted", f.testStrayDatagrams},
 		{"a cut link fails over", f.testFailover},
@@ -62,20 +68,14 @@ func (f *federation) testCustomerLimits(t *testing.T) {
 		})
 		f.a.expectOwner(t, netip.PrefixFrom(family.stolen, family.stolen.BitLen()), "")
 	}
-	// The tunnel keeps order, so the genuine datagram comes first only if the spoofed one was dropped.
 	for _, family := range families {
-		sink := f.lan.udp(t, family.lanHost, 0)
-		for _, source := range []netip.Addr{family.stolen, family.shopHost} {
-			_, err := f.shop.udp(t, source, 0).WriteTo([]byte("hello"), sink.LocalAddr())
-			check(t, err)
-		}
-		check(t, sink.SetDeadline(time.Now().Add(time.Minute)))
-		_, from, err := sink.ReadFromUDPAddrPort(make([]byte, 16))
-		if err != nil || from.Addr() != family.shopHost {
-			t.Fatalf("the first datagram is from %s (%v), want %s", from, err, family.shopHost)
-		}
+		f.expectSourceDropped(t, family, family.stolen, family.shopHost)
 	}
+	f.a.expectRefusal(t, "shop", netip.Prefix{}, "spoofed source: 2 packets")
 	f.shop.do(t, `enable "forged*"`)
+	for _, family := range families {
+		f.a.expectRefusal(t, "shop", family.shop, "must hold AS64700 and nothing else")
+	}
 	f.isp.expect(t, "a", lanRoutes...)
 	f.shop.do(t, `disable "forged*"`)
 	f.isp.expect(t, "a", homeRoutes...)

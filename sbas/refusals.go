@@ -63,9 +63,9 @@ func (p *PoP) reportRefusals() {
 			report(Refusal{Kind: KindCustomer, From: customer, Reason: reason}, Refusal{From: customer, Reason: "spoofed"})
 		}
 	}
-	spoofed("", p.spoofedByUnknown)
+	spoofed("", p.spoofedByUnknown.packets)
 	for _, customer := range p.config().Customers {
-		spoofed(customer.Name, p.watches[customer.PublicKey].spoofed)
+		spoofed(customer.Name, p.watches[customer.PublicKey].spoofed.packets)
 	}
 	for _, refusal := range p.routeRefusals {
 		report(refusal, refusal)

@@ -106,6 +106,7 @@ func contains(text, want string) error {
 type bird struct {
 	host
 	socket string
+	daemon *process
 }
 
 const birdPreamble = `
@@ -122,9 +123,9 @@ func startBird(tb testing.TB, h host, config string) bird {
 	dir, err := os.MkdirTemp("", "bird") //nolint:usetesting // see above
 	check(tb, err)
 	tb.Cleanup(func() { _ = os.RemoveAll(dir) })
-	b := bird{h, filepath.Join(dir, "socket")}
+	b := bird{host: h, socket: filepath.Join(dir, "socket")}
 	check(tb, os.WriteFile(filepath.Join(dir, "config"), []byte(birdPreamble+config), 0o600))
-	start(tb, h.Namespace, exec.Command(testenv.Program(tb, "bird"), "-f", "-c", filepath.Join(dir, "config"), "-s", b.socket))
+	b.daemon = start(tb, h.Namespace, exec.Command(testenv.Program(tb, "bird"), "-f", "-c", filepath.Join(dir, "config"), "-s", b.socket))
 	testenv.Eventually(tb, func() error {
 		_, err := b.Run("birdc", "-s", b.socket, "show", "status")
 		return err
@@ -144,7 +145,7 @@ var birdRoute = regexp.MustCompile(`(?ms)^(\S+/\d+) .*?BGP\.as_path: ([\d ]*)$`)
 // expect waits until BIRD holds exactly these routes, each "prefix path", from a neighbour's two sessions.
 func (b bird) expect(tb testing.TB, neighbor string, want ...string) {
 	tb.Helper()
-	slices.Sort(want)
+	want = slices.Sorted(slices.Values(want))
 	testenv.Eventually(tb, func() error {
 		text := b.do(tb, "show route all protocol "+neighbor+"4") + b.do(tb, "show route all protocol "+neighbor+"6")
 		var got []string

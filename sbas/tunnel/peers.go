@@ -8,7 +8,6 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"go4.org/netipx"
-	"golang.zx2c4.com/wireguard/wgctrl"
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 )
 
@@ -38,15 +37,7 @@ func (d *Device) ChangePeers(set []Peer, remove []wgtypes.Key) error {
 	for _, peer := range set {
 		peers = append(peers, peer.toControl())
 	}
-	if len(peers) == 0 {
-		return nil
-	}
-	client, err := wgctrl.New()
-	if err != nil {
-		return fmt.Errorf("opening WireGuard control: %w", err)
-	}
-	defer client.Close()
-	if err := client.ConfigureDevice(d.name, wgtypes.Config{Peers: peers}); err != nil {
+	if err := d.control.ConfigureDevice(d.name, wgtypes.Config{Peers: peers}); err != nil {
 		return fmt.Errorf("changing the peers of device %s: %w", d.name, err)
 	}
 	return nil
@@ -54,12 +45,7 @@ func (d *Device) ChangePeers(set []Peer, remove []wgtypes.Key) error {
 
 // State reads the device.
 func (d *Device) State() (State, error) {
-	client, err := wgctrl.New()
-	if err != nil {
-		return State{}, fmt.Errorf("opening WireGuard control: %w", err)
-	}
-	defer client.Close()
-	device, err := client.Device(d.name)
+	device, err := d.control.Device(d.name)
 	if err != nil {
 		return State{}, fmt.Errorf("reading device %s: %w", d.name, err)
 	}

@@ -52,8 +52,10 @@ type Peer struct {
 
 // Device is an open WireGuard device.
 type Device struct {
-	name   string
-	remove func() error
+	name string
+	// control stays open, since each opening has the kernel look for the WireGuard module.
+	control *wgctrl.Client
+	remove  func() error
 	// spoofs is nil for a kernel device.
 	spoofs *spoofCounter
 }
@@ -72,9 +74,14 @@ func Open(cfg Config) (*Device, error) {
 	if err != nil {
 		return nil, err
 	}
-	device := &Device{name: cfg.Name, remove: sync.OnceValue(remove), spoofs: spoofs}
+	control, err := wgctrl.New()
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("opening WireGuard control: %w", err), remove())
+	}
+	device := &Device{name: cfg.Name, control: control, spoofs: spoofs}
+	device.remove = sync.OnceValue(func() error { return errors.Join(control.Close(), remove()) })
 	if _, err = (kernel.Device{Name: cfg.Name, MTU: MTU, Addresses: cfg.Addresses}).Ensure(); err == nil {
-		err = configure(cfg)
+		err = configure(control, cfg)
 	}
 	if err != nil {
 		return nil, errors.Join(err, device.Close())
@@ -128,15 +135,9 @@ func openKernel(name string) (remove func() error, err error) {
 	return func() error { return netlink.LinkDel(link) }, nil
 }
 
-func configure(cfg Config) error {
-	client, err := wgctrl.New()
-	if err != nil {
-		return fmt.Errorf("opening WireGuard control: %w", err)
-	}
-	defer client.Close()
-
+func configure(client *wgctrl.Client, cfg Config) error {
 	// The port goes first, so that the first handshake already leaves from it.
-	err = client.ConfigureDevice(cfg.Name, wgtypes.Config{
+	err := client.ConfigureDevice(cfg.Name, wgtypes.Config{
 		PrivateKey: &cfg.PrivateKey, ListenPort: new(int(cfg.ListenPort)), FirewallMark: new(int(cfg.FirewallMark)),
 	})
 	if err != nil {

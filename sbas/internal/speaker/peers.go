@@ -41,8 +41,12 @@ func (s *Speaker) SetCustomers(neighbors []Neighbor) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var errs []error
+	wanted := map[Neighbor]bool{}
+	for _, neighbor := range neighbors {
+		wanted[neighbor] = true
+	}
 	for _, peer := range s.peers {
-		if peer.Kind == Customer && !slices.Contains(neighbors, peer.Neighbor) {
+		if peer.Kind == Customer && !wanted[peer.Neighbor] {
 			errs = append(errs, s.remove(peer))
 			s.rib.remove(peer.Address)
 		}

@@ -126,6 +126,9 @@ func (s *Speaker) Refresh(ctx context.Context) (err error) {
 	r.setOvertaken(map[routeKey]bool{})
 	defer r.setOvertaken(nil)
 	for neighbor := range r.upstreams {
+		if up, _ := s.rib.Session(neighbor); !up {
+			continue // GoBGP may not know it yet
+		}
 		snapshot := time.Now()
 		request := &api.ListPathRequest{TableType: api.TableType_ADJ_IN, Name: neighbor.String(), Family: familyOf(neighbor)}
 		listErr := s.server.ListPath(ctx, request, func(destination *api.Destination) {

@@ -62,3 +62,31 @@ func TestSinceFollowsThePath(t *testing.T) {
 		}
 	})
 }
+
+func TestAStaleRouteYieldsAndExpires(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		other, prefix := netip.MustParseAddr("198.19.2.1"), netip.MustParsePrefix("198.18.8.0/24")
+		cfg := Config{AS: 64512, Neighbors: []Neighbor{{Kind: Upstream, Address: upstream}, {Kind: Upstream, Address: other}}, Logger: slog.New(slog.DiscardHandler)}
+		rib := NewRIB(cfg, Events{Internet: func(netip.Prefix) {}, UpstreamLost: func() {}})
+		announce := func(from netip.Addr, path ...ids.ASN) {
+			rib.setEstablished(from, true)
+			rib.update(update{neighbor: from, prefix: prefix, path: Path{ASes: path}})
+		}
+		expectAfter := func(wait time.Duration, best netip.Addr, held int) {
+			t.Helper()
+			time.Sleep(wait)
+			hop, _ := rib.Best(prefix, func(netip.Addr) bool { return true })
+			if _, routes := rib.Session(upstream); hop.Neighbor != best || routes != held {
+				t.Errorf("the best is %s with %d held, want %s with %d", hop.Neighbor, routes, best, held)
+			}
+		}
+		announce(upstream, 64600)
+		announce(other, 64601, 64600)
+		rib.setState(upstream, false, time.Minute)
+		expectAfter(59*time.Second, other, 1)
+		announce(upstream, 64600)
+		expectAfter(time.Hour, upstream, 1)
+		rib.setState(upstream, false, time.Minute)
+		expectAfter(61*time.Second, other, 0)
+	})
+}
