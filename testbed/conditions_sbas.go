@@ -7,8 +7,11 @@ import (
 	"strings"
 )
 
+// routes reports whether the kernel forwards to a prefix. A route that only rejects has no device, or lo.
 func (v popView) routes(prefix netip.Prefix) bool {
-	return slices.ContainsFunc(v.kernel, func(entry string) bool { return strings.HasPrefix(entry, "route "+prefix.String()+" ") })
+	return slices.ContainsFunc(v.kernel, func(entry string) bool {
+		return strings.HasPrefix(entry, "route "+prefix.String()+" ") && !strings.Contains(entry, `dev ""`) && !strings.Contains(entry, `dev "lo"`)
+	})
 }
 
 // routedByAll: every PoP's kernel has a route to each of the prefixes.

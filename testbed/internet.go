@@ -202,7 +202,7 @@ func (l *lab) startRouter(h *host) error {
 func (l *lab) awaitRoutes(ctx context.Context) error {
 	var everything []netip.Prefix
 	for _, h := range l.hosts {
-		if h.router != nil {
+		if c, _ := l.topology.customer(h.name); h.router != nil && !c.rogue {
 			everything = append(everything, h.router.Config.Originate...)
 		}
 	}

@@ -138,6 +138,7 @@ func explains(pop string, c complaint) step {
 		for _, r := range shown {
 			l.timeline.notef(kindCheck, "the operator sees that PoP %s refuses %s: %s", pop, strings.TrimSpace(r.From+" "+r.Prefix), r.Reason)
 		}
-		return nil
+		_, err := l.advance(ctx) // so that the wait is no part of a following hold
+		return err
 	}
 }
