@@ -46,7 +46,7 @@ func TestAClientFindsAPoPRequestsAndPrints(t *testing.T) {
 	printed := func(args ...string) outcome {
 		return outrider(t, append([]string{"client", "print", profile, "--dir", in("keys")}, args...)...)
 	}
-	printed("--sbas-only", "198.18.1.0/24", "2001:db8:1::/48").want(t, 0, "[Peer]", "[ 2001:db8:1::/48 ] then bgp_large_community.add((64512, 1, 1))")
+	printed("--sbas-only", "198.18.1.0/24", "2001:db8:1::/48").want(t, 0, "AllowedIPs = 0.0.0.0/0, ::/1, fc00::/7\n", "[ 2001:db8:1::/48 ] then bgp_large_community.add((64512, 1, 1))")
 	printed("--output", in("out")).want(t, 0, "wg-quick up", "bird -c")
 	printed("--output", in("out")).want(t, 0)
 	if err := os.WriteFile(in("out/bird.conf"), []byte("router id 198.18.1.1;\n"), 0o600); err != nil {

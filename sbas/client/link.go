@@ -45,7 +45,7 @@ type link struct {
 func openLink(p Profile, t message.Tunnel, key wgtypes.Key, log *slog.Logger) (*link, error) {
 	l := &link{
 		Tunnel: t, settings: kernel.Device{Name: p.deviceName(t), MTU: tunnel.MTU, Addresses: p.deviceAddresses(t)},
-		allowed: p.everything(), log: log.With("pop", t.PoP), worked: time.Now(), heard: time.Now(),
+		allowed: p.allowedIPs(), log: log.With("pop", t.PoP), worked: time.Now(), heard: time.Now(),
 	}
 	var err error
 	l.device, err = tunnel.Open(tunnel.Config{

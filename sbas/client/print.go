@@ -11,7 +11,6 @@ import (
 
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
-	"outrider/internal/message"
 	"outrider/sbas/internal/kernel"
 	"outrider/sbas/tunnel"
 )
@@ -101,12 +100,21 @@ func (s Setup) wgQuick(rank int, keyFile string) []byte {
 		l.addf(`PostDown = [ -n "$(%s rule show table %d)" ] || %s route flush table %d proto static`, ip, table, ip, table)
 	}
 	l.addf("\n[Peer]\nPublicKey = %s\nEndpoint = %s", t.PublicKey, t.Endpoint)
-	l.addf("AllowedIPs = %s\nPersistentKeepalive = %.0f", join(s.everything(), ", "), tunnel.Keepalive.Seconds())
+	l.addf("AllowedIPs = %s\nPersistentKeepalive = %.0f", join(s.allowedIPs(), ", "), tunnel.Keepalive.Seconds())
 	return l.Bytes()
 }
 
-func (p Profile) everything() []netip.Prefix {
-	return message.Map(p.families(), kernel.Family.Everything)
+// allowedIPs leaves out IPv6 multicast. The kernel sends router solicitations
+// from a link-local address, which the PoP would count as spoofed.
+func (p Profile) allowedIPs() (allowed []netip.Prefix) {
+	for _, family := range p.families() {
+		if family == kernel.IPv4 {
+			allowed = append(allowed, family.Everything())
+		} else {
+			allowed = append(allowed, netip.MustParsePrefix("::/1"), netip.MustParsePrefix("fc00::/7"))
+		}
+	}
+	return allowed
 }
 
 // birdPort is where BIRD listens, as it must. No PoP connects to it, and 179 stays free for another daemon.
