@@ -32,8 +32,6 @@ type Network struct {
 	Links []Link
 	// Lifetime is that of the trust root and the certificates; zero means ten years.
 	Lifetime time.Duration
-	// PKI is not used.
-	PKI string
 }
 
 // AS is one SCION AS.

@@ -29,7 +29,7 @@ type trust struct{ certificate, trc cppki.Validity }
 
 func (t trust) warning(ia addr.IA, now time.Time) string {
 	what, validity := fmt.Sprintf("the trust root (TRC) of SCION ISD %d", ia.ISD()), t.trc
-	if !isDue(t.trc, now) || isDue(t.certificate, now) && t.certificate.NotAfter.Before(t.trc.NotAfter) {
+	if !isDue(t.trc, now) || isDue(t.certificate, now) && !t.certificate.NotAfter.After(t.trc.NotAfter) {
 		what, validity = fmt.Sprintf("the certificate of SCION AS %s", ia), t.certificate
 	}
 	if !isDue(validity, now) {

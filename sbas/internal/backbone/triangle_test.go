@@ -133,7 +133,7 @@ func (n *triangle) keepsToThePolicy(t *testing.T) {
 
 func (n *triangle) warns(t *testing.T) {
 	for warning, spoil := range map[string]*strings.Replacer{
-		"the trust root (TRC) of SCION ISD 1 expires on":       strings.NewReplacer(),
+		"the certificate of SCION AS 1-ff00:0:110 expires on":  strings.NewReplacer(),
 		"daemon serves 1-ff00:0:110, but":                      strings.NewReplacer(":110", ":140"),
 		"40000 is outside the AS's dispatched_ports 30100-309": strings.NewReplacer("30100", "40000"),
 	} {
