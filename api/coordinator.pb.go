@@ -838,7 +838,7 @@ func (x *CustomerStatus) GetFederationAs() uint32 {
 type Incident struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
-	// rtt, bgp or feed.
+	// bgp or feed where it has a route alarm, else rtt where it has a delay alarm, else probe.
 	Detector string `protobuf:"bytes,2,opt,name=detector,proto3" json:"detector,omitempty"`
 	// ongoing, mitigating, withdrawn, dormant, outdated, resolved or ignored.
 	State string `protobuf:"bytes,3,opt,name=state,proto3" json:"state,omitempty"`
@@ -855,7 +855,11 @@ type Incident struct {
 	Orders   []*Order `protobuf:"bytes,10,rep,name=orders,proto3" json:"orders,omitempty"`
 	Timeline []*Event `protobuf:"bytes,11,rep,name=timeline,proto3" json:"timeline,omitempty"`
 	// For bgp and feed: all PoPs' alarms, merged.
-	Route         *RouteFacts `protobuf:"bytes,12,opt,name=route,proto3" json:"route,omitempty"`
+	Route *RouteFacts `protobuf:"bytes,12,opt,name=route,proto3" json:"route,omitempty"`
+	// Every detector that raised an alarm.
+	Detectors []string `protobuf:"bytes,13,rep,name=detectors,proto3" json:"detectors,omitempty"`
+	// Unset where no probe bears on it.
+	Finding       *Finding `protobuf:"bytes,14,opt,name=finding,proto3" json:"finding,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -970,6 +974,20 @@ func (x *Incident) GetTimeline() []*Event {
 func (x *Incident) GetRoute() *RouteFacts {
 	if x != nil {
 		return x.Route
+	}
+	return nil
+}
+
+func (x *Incident) GetDetectors() []string {
+	if x != nil {
+		return x.Detectors
+	}
+	return nil
+}
+
+func (x *Incident) GetFinding() *Finding {
+	if x != nil {
+		return x.Finding
 	}
 	return nil
 }
@@ -1140,7 +1158,7 @@ var File_api_coordinator_proto protoreflect.FileDescriptor
 
 const file_api_coordinator_proto_rawDesc = "" +
 	"\n" +
-	"\x15api/coordinator.proto\x12\voutrider.v1\x1a\x13api/customers.proto\x1a\x12api/messages.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd8\x01\n" +
+	"\x15api/coordinator.proto\x12\voutrider.v1\x1a\x13api/customers.proto\x1a\x12api/messages.proto\x1a\x10api/probes.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd8\x01\n" +
 	"\rAttendRequest\x12*\n" +
 	"\x05hello\x18\x01 \x01(\v2\x12.outrider.v1.HelloH\x00R\x05hello\x12+\n" +
 	"\x05alarm\x18\x02 \x01(\v2\x13.outrider.v1.SignedH\x00R\x05alarm\x12-\n" +
@@ -1186,7 +1204,7 @@ const file_api_coordinator_proto_rawDesc = "" +
 	"configured\x12#\n" +
 	"\rconfigured_at\x18\x03 \x01(\tR\fconfiguredAt\x12\x1a\n" +
 	"\bproblems\x18\x04 \x03(\tR\bproblems\x12#\n" +
-	"\rfederation_as\x18\x05 \x01(\rR\ffederationAs\"\xb1\x03\n" +
+	"\rfederation_as\x18\x05 \x01(\rR\ffederationAs\"\xff\x03\n" +
 	"\bIncident\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x1a\n" +
 	"\bdetector\x18\x02 \x01(\tR\bdetector\x12\x14\n" +
@@ -1200,7 +1218,9 @@ const file_api_coordinator_proto_rawDesc = "" +
 	"\x06orders\x18\n" +
 	" \x03(\v2\x12.outrider.v1.OrderR\x06orders\x12.\n" +
 	"\btimeline\x18\v \x03(\v2\x12.outrider.v1.EventR\btimeline\x12-\n" +
-	"\x05route\x18\f \x01(\v2\x17.outrider.v1.RouteFactsR\x05route\"\xe2\x01\n" +
+	"\x05route\x18\f \x01(\v2\x17.outrider.v1.RouteFactsR\x05route\x12\x1c\n" +
+	"\tdetectors\x18\r \x03(\tR\tdetectors\x12.\n" +
+	"\afinding\x18\x0e \x01(\v2\x14.outrider.v1.FindingR\afinding\"\xe2\x01\n" +
 	"\x05Surge\x12%\n" +
 	"\x04pair\x18\x01 \x01(\v2\x11.outrider.v1.PairR\x04pair\x124\n" +
 	"\astarted\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\astarted\x121\n" +
@@ -1267,9 +1287,10 @@ var file_api_coordinator_proto_goTypes = []any{
 	(*ConfiguredCustomer)(nil),    // 25: outrider.v1.ConfiguredCustomer
 	(*timestamppb.Timestamp)(nil), // 26: google.protobuf.Timestamp
 	(*RouteFacts)(nil),            // 27: outrider.v1.RouteFacts
-	(*Pair)(nil),                  // 28: outrider.v1.Pair
-	(*durationpb.Duration)(nil),   // 29: google.protobuf.Duration
-	(*Assignment)(nil),            // 30: outrider.v1.Assignment
+	(*Finding)(nil),               // 28: outrider.v1.Finding
+	(*Pair)(nil),                  // 29: outrider.v1.Pair
+	(*durationpb.Duration)(nil),   // 30: google.protobuf.Duration
+	(*Assignment)(nil),            // 31: outrider.v1.Assignment
 }
 var file_api_coordinator_proto_depIdxs = []int32{
 	1,  // 0: outrider.v1.AttendRequest.hello:type_name -> outrider.v1.Hello
@@ -1291,34 +1312,35 @@ var file_api_coordinator_proto_depIdxs = []int32{
 	20, // 16: outrider.v1.Incident.orders:type_name -> outrider.v1.Order
 	17, // 17: outrider.v1.Incident.timeline:type_name -> outrider.v1.Event
 	27, // 18: outrider.v1.Incident.route:type_name -> outrider.v1.RouteFacts
-	28, // 19: outrider.v1.Surge.pair:type_name -> outrider.v1.Pair
-	26, // 20: outrider.v1.Surge.started:type_name -> google.protobuf.Timestamp
-	29, // 21: outrider.v1.Surge.before:type_name -> google.protobuf.Duration
-	29, // 22: outrider.v1.Surge.after:type_name -> google.protobuf.Duration
-	26, // 23: outrider.v1.Event.time:type_name -> google.protobuf.Timestamp
-	0,  // 24: outrider.v1.Coordinator.Attend:input_type -> outrider.v1.AttendRequest
-	3,  // 25: outrider.v1.Coordinator.Status:input_type -> outrider.v1.StatusRequest
-	6,  // 26: outrider.v1.Coordinator.ListIncidents:input_type -> outrider.v1.ListIncidentsRequest
-	7,  // 27: outrider.v1.Coordinator.FollowEvents:input_type -> outrider.v1.FollowEventsRequest
-	8,  // 28: outrider.v1.Coordinator.Mitigate:input_type -> outrider.v1.MitigateRequest
-	9,  // 29: outrider.v1.Coordinator.Release:input_type -> outrider.v1.ReleaseRequest
-	10, // 30: outrider.v1.Coordinator.EnrolCustomer:input_type -> outrider.v1.EnrolCustomerRequest
-	12, // 31: outrider.v1.Coordinator.ListCustomers:input_type -> outrider.v1.ListCustomersRequest
-	13, // 32: outrider.v1.Coordinator.RemoveCustomer:input_type -> outrider.v1.RemoveCustomerRequest
-	30, // 33: outrider.v1.Coordinator.Attend:output_type -> outrider.v1.Assignment
-	4,  // 34: outrider.v1.Coordinator.Status:output_type -> outrider.v1.StatusResponse
-	15, // 35: outrider.v1.Coordinator.ListIncidents:output_type -> outrider.v1.Incident
-	17, // 36: outrider.v1.Coordinator.FollowEvents:output_type -> outrider.v1.Event
-	15, // 37: outrider.v1.Coordinator.Mitigate:output_type -> outrider.v1.Incident
-	15, // 38: outrider.v1.Coordinator.Release:output_type -> outrider.v1.Incident
-	11, // 39: outrider.v1.Coordinator.EnrolCustomer:output_type -> outrider.v1.EnrolCustomerResponse
-	14, // 40: outrider.v1.Coordinator.ListCustomers:output_type -> outrider.v1.CustomerStatus
-	24, // 41: outrider.v1.Coordinator.RemoveCustomer:output_type -> outrider.v1.Customer
-	33, // [33:42] is the sub-list for method output_type
-	24, // [24:33] is the sub-list for method input_type
-	24, // [24:24] is the sub-list for extension type_name
-	24, // [24:24] is the sub-list for extension extendee
-	0,  // [0:24] is the sub-list for field type_name
+	28, // 19: outrider.v1.Incident.finding:type_name -> outrider.v1.Finding
+	29, // 20: outrider.v1.Surge.pair:type_name -> outrider.v1.Pair
+	26, // 21: outrider.v1.Surge.started:type_name -> google.protobuf.Timestamp
+	30, // 22: outrider.v1.Surge.before:type_name -> google.protobuf.Duration
+	30, // 23: outrider.v1.Surge.after:type_name -> google.protobuf.Duration
+	26, // 24: outrider.v1.Event.time:type_name -> google.protobuf.Timestamp
+	0,  // 25: outrider.v1.Coordinator.Attend:input_type -> outrider.v1.AttendRequest
+	3,  // 26: outrider.v1.Coordinator.Status:input_type -> outrider.v1.StatusRequest
+	6,  // 27: outrider.v1.Coordinator.ListIncidents:input_type -> outrider.v1.ListIncidentsRequest
+	7,  // 28: outrider.v1.Coordinator.FollowEvents:input_type -> outrider.v1.FollowEventsRequest
+	8,  // 29: outrider.v1.Coordinator.Mitigate:input_type -> outrider.v1.MitigateRequest
+	9,  // 30: outrider.v1.Coordinator.Release:input_type -> outrider.v1.ReleaseRequest
+	10, // 31: outrider.v1.Coordinator.EnrolCustomer:input_type -> outrider.v1.EnrolCustomerRequest
+	12, // 32: outrider.v1.Coordinator.ListCustomers:input_type -> outrider.v1.ListCustomersRequest
+	13, // 33: outrider.v1.Coordinator.RemoveCustomer:input_type -> outrider.v1.RemoveCustomerRequest
+	31, // 34: outrider.v1.Coordinator.Attend:output_type -> outrider.v1.Assignment
+	4,  // 35: outrider.v1.Coordinator.Status:output_type -> outrider.v1.StatusResponse
+	15, // 36: outrider.v1.Coordinator.ListIncidents:output_type -> outrider.v1.Incident
+	17, // 37: outrider.v1.Coordinator.FollowEvents:output_type -> outrider.v1.Event
+	15, // 38: outrider.v1.Coordinator.Mitigate:output_type -> outrider.v1.Incident
+	15, // 39: outrider.v1.Coordinator.Release:output_type -> outrider.v1.Incident
+	11, // 40: outrider.v1.Coordinator.EnrolCustomer:output_type -> outrider.v1.EnrolCustomerResponse
+	14, // 41: outrider.v1.Coordinator.ListCustomers:output_type -> outrider.v1.CustomerStatus
+	24, // 42: outrider.v1.Coordinator.RemoveCustomer:output_type -> outrider.v1.Customer
+	34, // [34:43] is the sub-list for method output_type
+	25, // [25:34] is the sub-list for method input_type
+	25, // [25:25] is the sub-list for extension type_name
+	25, // [25:25] is the sub-list for extension extendee
+	0,  // [0:25] is the sub-list for field type_name
 }
 
 func init() { file_api_coordinator_proto_init() }
@@ -1328,6 +1350,7 @@ func file_api_coordinator_proto_init() {
 	}
 	file_api_customers_proto_init()
 	file_api_messages_proto_init()
+	file_api_probes_proto_init()
 	file_api_coordinator_proto_msgTypes[0].OneofWrappers = []any{
 		(*AttendRequest_Hello)(nil),
 		(*AttendRequest_Alarm)(nil),

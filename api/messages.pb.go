@@ -155,6 +155,7 @@ type Alarm struct {
 	//
 	//	*Alarm_Rtt
 	//	*Alarm_Route
+	//	*Alarm_Probe
 	Detector      isAlarm_Detector `protobuf_oneof:"detector"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -236,6 +237,15 @@ func (x *Alarm) GetRoute() *RouteAlarm {
 	return nil
 }
 
+func (x *Alarm) GetProbe() *ProbeAlarm {
+	if x != nil {
+		if x, ok := x.Detector.(*Alarm_Probe); ok {
+			return x.Probe
+		}
+	}
+	return nil
+}
+
 type isAlarm_Detector interface {
 	isAlarm_Detector()
 }
@@ -248,9 +258,15 @@ type Alarm_Route struct {
 	Route *RouteAlarm `protobuf:"bytes,5,opt,name=route,proto3,oneof"`
 }
 
+type Alarm_Probe struct {
+	Probe *ProbeAlarm `protobuf:"bytes,6,opt,name=probe,proto3,oneof"`
+}
+
 func (*Alarm_Rtt) isAlarm_Detector() {}
 
 func (*Alarm_Route) isAlarm_Detector() {}
+
+func (*Alarm_Probe) isAlarm_Detector() {}
 
 type RttAlarm struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -761,7 +777,9 @@ type Enrolment struct {
 	// The AS that the PoPs form.
 	FederationAs uint32 `protobuf:"varint,4,opt,name=federation_as,json=federationAs,proto3" json:"federation_as,omitempty"`
 	// Unset where the PoP takes no customers.
-	Tunnel        *TunnelOffer `protobuf:"bytes,5,opt,name=tunnel,proto3" json:"tunnel,omitempty"`
+	Tunnel *TunnelOffer `protobuf:"bytes,5,opt,name=tunnel,proto3" json:"tunnel,omitempty"`
+	// The hosts in those prefixes that other PoPs may probe.
+	Targets       []*Target `protobuf:"bytes,6,rep,name=targets,proto3" json:"targets,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -827,6 +845,13 @@ func (x *Enrolment) GetFederationAs() uint32 {
 func (x *Enrolment) GetTunnel() *TunnelOffer {
 	if x != nil {
 		return x.Tunnel
+	}
+	return nil
+}
+
+func (x *Enrolment) GetTargets() []*Target {
+	if x != nil {
+		return x.Targets
 	}
 	return nil
 }
@@ -1244,7 +1269,8 @@ type Assignment struct {
 	Watches []*Watch   `protobuf:"bytes,2,rep,name=watches,proto3" json:"watches,omitempty"`
 	Relearn []*Relearn `protobuf:"bytes,3,rep,name=relearn,proto3" json:"relearn,omitempty"`
 	// A Registry. Unset where it is the same as in the last assignment on this stream.
-	Registry      *Signed `protobuf:"bytes,4,opt,name=registry,proto3" json:"registry,omitempty"`
+	Registry      *Signed   `protobuf:"bytes,4,opt,name=registry,proto3" json:"registry,omitempty"`
+	Surveys       []*Survey `protobuf:"bytes,5,rep,name=surveys,proto3" json:"surveys,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1307,6 +1333,112 @@ func (x *Assignment) GetRegistry() *Signed {
 	return nil
 }
 
+func (x *Assignment) GetSurveys() []*Survey {
+	if x != nil {
+		return x.Surveys
+	}
+	return nil
+}
+
+// Survey asks a PoP to keep probing a target and to report each round.
+type Survey struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Target *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	// Compare paths and fingerprints in each round.
+	Suspected bool `protobuf:"varint,2,opt,name=suspected,proto3" json:"suspected,omitempty"`
+	// Zero leaves it to the PoP.
+	Interval *durationpb.Duration `protobuf:"bytes,3,opt,name=interval,proto3" json:"interval,omitempty"`
+	// Zero unless an alarm stands.
+	Incident uint64 `protobuf:"varint,4,opt,name=incident,proto3" json:"incident,omitempty"`
+	// A more-specific around the host that the route checks object to.
+	Conflict string `protobuf:"bytes,5,opt,name=conflict,proto3" json:"conflict,omitempty"`
+	// An alarm about the prefix, where that is in no protected prefix.
+	Grounds *Signed `protobuf:"bytes,6,opt,name=grounds,proto3" json:"grounds,omitempty"`
+	// Take what is seen now as usual, and clear the alarm.
+	Accept        bool `protobuf:"varint,7,opt,name=accept,proto3" json:"accept,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Survey) Reset() {
+	*x = Survey{}
+	mi := &file_api_messages_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Survey) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Survey) ProtoMessage() {}
+
+func (x *Survey) ProtoReflect() protoreflect.Message {
+	mi := &file_api_messages_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Survey.ProtoReflect.Descriptor instead.
+func (*Survey) Descriptor() ([]byte, []int) {
+	return file_api_messages_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Survey) GetTarget() *Target {
+	if x != nil {
+		return x.Target
+	}
+	return nil
+}
+
+func (x *Survey) GetSuspected() bool {
+	if x != nil {
+		return x.Suspected
+	}
+	return false
+}
+
+func (x *Survey) GetInterval() *durationpb.Duration {
+	if x != nil {
+		return x.Interval
+	}
+	return nil
+}
+
+func (x *Survey) GetIncident() uint64 {
+	if x != nil {
+		return x.Incident
+	}
+	return 0
+}
+
+func (x *Survey) GetConflict() string {
+	if x != nil {
+		return x.Conflict
+	}
+	return ""
+}
+
+func (x *Survey) GetGrounds() *Signed {
+	if x != nil {
+		return x.Grounds
+	}
+	return nil
+}
+
+func (x *Survey) GetAccept() bool {
+	if x != nil {
+		return x.Accept
+	}
+	return false
+}
+
 // Registry lists all enrolled customers. The coordinator signs it.
 type Registry struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1319,7 +1451,7 @@ type Registry struct {
 
 func (x *Registry) Reset() {
 	*x = Registry{}
-	mi := &file_api_messages_proto_msgTypes[15]
+	mi := &file_api_messages_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1331,7 +1463,7 @@ func (x *Registry) String() string {
 func (*Registry) ProtoMessage() {}
 
 func (x *Registry) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[15]
+	mi := &file_api_messages_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1344,7 +1476,7 @@ func (x *Registry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Registry.ProtoReflect.Descriptor instead.
 func (*Registry) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{15}
+	return file_api_messages_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Registry) GetTime() *timestamppb.Timestamp {
@@ -1377,7 +1509,7 @@ type Watch struct {
 
 func (x *Watch) Reset() {
 	*x = Watch{}
-	mi := &file_api_messages_proto_msgTypes[16]
+	mi := &file_api_messages_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1389,7 +1521,7 @@ func (x *Watch) String() string {
 func (*Watch) ProtoMessage() {}
 
 func (x *Watch) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[16]
+	mi := &file_api_messages_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1402,7 +1534,7 @@ func (x *Watch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Watch.ProtoReflect.Descriptor instead.
 func (*Watch) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{16}
+	return file_api_messages_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Watch) GetId() uint64 {
@@ -1451,7 +1583,7 @@ type Relearn struct {
 
 func (x *Relearn) Reset() {
 	*x = Relearn{}
-	mi := &file_api_messages_proto_msgTypes[17]
+	mi := &file_api_messages_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1463,7 +1595,7 @@ func (x *Relearn) String() string {
 func (*Relearn) ProtoMessage() {}
 
 func (x *Relearn) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[17]
+	mi := &file_api_messages_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1476,7 +1608,7 @@ func (x *Relearn) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Relearn.ProtoReflect.Descriptor instead.
 func (*Relearn) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{17}
+	return file_api_messages_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Relearn) GetPair() *Pair {
@@ -1499,13 +1631,14 @@ type Report struct {
 	Outcomes      []*Outcome             `protobuf:"bytes,1,rep,name=outcomes,proto3" json:"outcomes,omitempty"`
 	Measurements  []*Measurement         `protobuf:"bytes,2,rep,name=measurements,proto3" json:"measurements,omitempty"`
 	Health        *Health                `protobuf:"bytes,3,opt,name=health,proto3" json:"health,omitempty"`
+	Observations  []*Observation         `protobuf:"bytes,4,rep,name=observations,proto3" json:"observations,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_api_messages_proto_msgTypes[18]
+	mi := &file_api_messages_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1517,7 +1650,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[18]
+	mi := &file_api_messages_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1530,7 +1663,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{18}
+	return file_api_messages_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Report) GetOutcomes() []*Outcome {
@@ -1554,6 +1687,13 @@ func (x *Report) GetHealth() *Health {
 	return nil
 }
 
+func (x *Report) GetObservations() []*Observation {
+	if x != nil {
+		return x.Observations
+	}
+	return nil
+}
+
 type Outcome struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Order uint64                 `protobuf:"varint,1,opt,name=order,proto3" json:"order,omitempty"`
@@ -1569,7 +1709,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_api_messages_proto_msgTypes[19]
+	mi := &file_api_messages_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1581,7 +1721,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[19]
+	mi := &file_api_messages_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1594,7 +1734,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{19}
+	return file_api_messages_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Outcome) GetOrder() uint64 {
@@ -1650,7 +1790,7 @@ type Measurement struct {
 
 func (x *Measurement) Reset() {
 	*x = Measurement{}
-	mi := &file_api_messages_proto_msgTypes[20]
+	mi := &file_api_messages_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1662,7 +1802,7 @@ func (x *Measurement) String() string {
 func (*Measurement) ProtoMessage() {}
 
 func (x *Measurement) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[20]
+	mi := &file_api_messages_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1675,7 +1815,7 @@ func (x *Measurement) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Measurement.ProtoReflect.Descriptor instead.
 func (*Measurement) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{20}
+	return file_api_messages_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Measurement) GetWatch() uint64 {
@@ -1763,7 +1903,7 @@ type Level struct {
 
 func (x *Level) Reset() {
 	*x = Level{}
-	mi := &file_api_messages_proto_msgTypes[21]
+	mi := &file_api_messages_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1775,7 +1915,7 @@ func (x *Level) String() string {
 func (*Level) ProtoMessage() {}
 
 func (x *Level) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[21]
+	mi := &file_api_messages_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1788,7 +1928,7 @@ func (x *Level) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Level.ProtoReflect.Descriptor instead.
 func (*Level) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{21}
+	return file_api_messages_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Level) GetPair() *Pair {
@@ -1837,7 +1977,7 @@ type Reference struct {
 
 func (x *Reference) Reset() {
 	*x = Reference{}
-	mi := &file_api_messages_proto_msgTypes[22]
+	mi := &file_api_messages_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1849,7 +1989,7 @@ func (x *Reference) String() string {
 func (*Reference) ProtoMessage() {}
 
 func (x *Reference) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[22]
+	mi := &file_api_messages_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1862,7 +2002,7 @@ func (x *Reference) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reference.ProtoReflect.Descriptor instead.
 func (*Reference) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{22}
+	return file_api_messages_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Reference) GetRemote() string {
@@ -1896,7 +2036,7 @@ type Census struct {
 
 func (x *Census) Reset() {
 	*x = Census{}
-	mi := &file_api_messages_proto_msgTypes[23]
+	mi := &file_api_messages_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1908,7 +2048,7 @@ func (x *Census) String() string {
 func (*Census) ProtoMessage() {}
 
 func (x *Census) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[23]
+	mi := &file_api_messages_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1921,7 +2061,7 @@ func (x *Census) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Census.ProtoReflect.Descriptor instead.
 func (*Census) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{23}
+	return file_api_messages_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Census) GetActive() uint32 {
@@ -1949,7 +2089,7 @@ type HeardRoute struct {
 
 func (x *HeardRoute) Reset() {
 	*x = HeardRoute{}
-	mi := &file_api_messages_proto_msgTypes[24]
+	mi := &file_api_messages_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1961,7 +2101,7 @@ func (x *HeardRoute) String() string {
 func (*HeardRoute) ProtoMessage() {}
 
 func (x *HeardRoute) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[24]
+	mi := &file_api_messages_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1974,7 +2114,7 @@ func (x *HeardRoute) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeardRoute.ProtoReflect.Descriptor instead.
 func (*HeardRoute) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{24}
+	return file_api_messages_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *HeardRoute) GetPrefix() string {
@@ -2016,13 +2156,15 @@ type Health struct {
 	Refusals []*Refusal `protobuf:"bytes,11,rep,name=refusals,proto3" json:"refusals,omitempty"`
 	// Short, foreign or forged datagrams on the backbone port.
 	BackboneDropped uint64 `protobuf:"varint,12,opt,name=backbone_dropped,json=backboneDropped,proto3" json:"backbone_dropped,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// Probed hosts whose usual path is known.
+	Located       uint32 `protobuf:"varint,13,opt,name=located,proto3" json:"located,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Health) Reset() {
 	*x = Health{}
-	mi := &file_api_messages_proto_msgTypes[25]
+	mi := &file_api_messages_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2034,7 +2176,7 @@ func (x *Health) String() string {
 func (*Health) ProtoMessage() {}
 
 func (x *Health) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[25]
+	mi := &file_api_messages_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2047,7 +2189,7 @@ func (x *Health) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Health.ProtoReflect.Descriptor instead.
 func (*Health) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{25}
+	return file_api_messages_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Health) GetProfiled() uint32 {
@@ -2134,6 +2276,13 @@ func (x *Health) GetBackboneDropped() uint64 {
 	return 0
 }
 
+func (x *Health) GetLocated() uint32 {
+	if x != nil {
+		return x.Located
+	}
+	return 0
+}
+
 // Feed is a live source of BGP updates.
 type Feed struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -2148,7 +2297,7 @@ type Feed struct {
 
 func (x *Feed) Reset() {
 	*x = Feed{}
-	mi := &file_api_messages_proto_msgTypes[26]
+	mi := &file_api_messages_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2160,7 +2309,7 @@ func (x *Feed) String() string {
 func (*Feed) ProtoMessage() {}
 
 func (x *Feed) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[26]
+	mi := &file_api_messages_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2173,7 +2322,7 @@ func (x *Feed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Feed.ProtoReflect.Descriptor instead.
 func (*Feed) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{26}
+	return file_api_messages_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Feed) GetName() string {
@@ -2221,7 +2370,7 @@ type Session struct {
 
 func (x *Session) Reset() {
 	*x = Session{}
-	mi := &file_api_messages_proto_msgTypes[27]
+	mi := &file_api_messages_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2233,7 +2382,7 @@ func (x *Session) String() string {
 func (*Session) ProtoMessage() {}
 
 func (x *Session) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[27]
+	mi := &file_api_messages_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2246,7 +2395,7 @@ func (x *Session) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Session.ProtoReflect.Descriptor instead.
 func (*Session) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{27}
+	return file_api_messages_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Session) GetKind() string {
@@ -2305,7 +2454,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_api_messages_proto_msgTypes[28]
+	mi := &file_api_messages_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2317,7 +2466,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[28]
+	mi := &file_api_messages_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2330,7 +2479,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{28}
+	return file_api_messages_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Link) GetTo() string {
@@ -2365,20 +2514,21 @@ var File_api_messages_proto protoreflect.FileDescriptor
 
 const file_api_messages_proto_rawDesc = "" +
 	"\n" +
-	"\x12api/messages.proto\x12\voutrider.v1\x1a\x13api/customers.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"b\n" +
+	"\x12api/messages.proto\x12\voutrider.v1\x1a\x13api/customers.proto\x1a\x10api/probes.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"b\n" +
 	"\x06Signed\x12\x18\n" +
 	"\apayload\x18\x01 \x01(\fR\apayload\x12 \n" +
 	"\vcertificate\x18\x02 \x01(\fR\vcertificate\x12\x1c\n" +
 	"\tsignature\x18\x03 \x01(\fR\tsignature\"2\n" +
 	"\x04Pair\x12\x12\n" +
 	"\x04home\x18\x01 \x01(\tR\x04home\x12\x16\n" +
-	"\x06remote\x18\x02 \x01(\tR\x06remote\"\xc9\x01\n" +
+	"\x06remote\x18\x02 \x01(\tR\x06remote\"\xfa\x01\n" +
 	"\x05Alarm\x12\x10\n" +
 	"\x03pop\x18\x01 \x01(\tR\x03pop\x12.\n" +
 	"\x04time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x16\n" +
 	"\x06raised\x18\x03 \x01(\bR\x06raised\x12)\n" +
 	"\x03rtt\x18\x04 \x01(\v2\x15.outrider.v1.RttAlarmH\x00R\x03rtt\x12/\n" +
-	"\x05route\x18\x05 \x01(\v2\x17.outrider.v1.RouteAlarmH\x00R\x05routeB\n" +
+	"\x05route\x18\x05 \x01(\v2\x17.outrider.v1.RouteAlarmH\x00R\x05route\x12/\n" +
+	"\x05probe\x18\x06 \x01(\v2\x17.outrider.v1.ProbeAlarmH\x00R\x05probeB\n" +
 	"\n" +
 	"\bdetector\"\x93\x02\n" +
 	"\bRttAlarm\x12%\n" +
@@ -2436,13 +2586,14 @@ const file_api_messages_proto_rawDesc = "" +
 	"AutoIgnore\x12\x14\n" +
 	"\x05peers\x18\x01 \x01(\rR\x05peers\x12\x1a\n" +
 	"\bpolluted\x18\x02 \x01(\rR\bpolluted\x12/\n" +
-	"\x05after\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x05after\"\xdd\x01\n" +
+	"\x05after\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x05after\"\x8c\x02\n" +
 	"\tEnrolment\x12\x10\n" +
 	"\x03pop\x18\x01 \x01(\tR\x03pop\x12.\n" +
 	"\x04time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x127\n" +
 	"\bprefixes\x18\x03 \x03(\v2\x1b.outrider.v1.EnrolledPrefixR\bprefixes\x12#\n" +
 	"\rfederation_as\x18\x04 \x01(\rR\ffederationAs\x120\n" +
-	"\x06tunnel\x18\x05 \x01(\v2\x18.outrider.v1.TunnelOfferR\x06tunnel\"\x84\x01\n" +
+	"\x06tunnel\x18\x05 \x01(\v2\x18.outrider.v1.TunnelOfferR\x06tunnel\x12-\n" +
+	"\atargets\x18\x06 \x03(\v2\x13.outrider.v1.TargetR\atargets\"\x84\x01\n" +
 	"\x0eEnrolledPrefix\x12\x16\n" +
 	"\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x1b\n" +
 	"\torigin_as\x18\x02 \x01(\rR\boriginAs\x12\x1e\n" +
@@ -2475,13 +2626,22 @@ const file_api_messages_proto_rawDesc = "" +
 	"owner_only\x18\x04 \x01(\bR\townerOnly\"2\n" +
 	"\x06Script\x12\x10\n" +
 	"\x03pop\x18\x01 \x01(\tR\x03pop\x12\x16\n" +
-	"\x06clause\x18\x02 \x01(\rR\x06clause\"\xc8\x01\n" +
+	"\x06clause\x18\x02 \x01(\rR\x06clause\"\xf7\x01\n" +
 	"\n" +
 	"Assignment\x12+\n" +
 	"\x06orders\x18\x01 \x03(\v2\x13.outrider.v1.SignedR\x06orders\x12,\n" +
 	"\awatches\x18\x02 \x03(\v2\x12.outrider.v1.WatchR\awatches\x12.\n" +
 	"\arelearn\x18\x03 \x03(\v2\x14.outrider.v1.RelearnR\arelearn\x12/\n" +
-	"\bregistry\x18\x04 \x01(\v2\x13.outrider.v1.SignedR\bregistry\"o\n" +
+	"\bregistry\x18\x04 \x01(\v2\x13.outrider.v1.SignedR\bregistry\x12-\n" +
+	"\asurveys\x18\x05 \x03(\v2\x13.outrider.v1.SurveyR\asurveys\"\x89\x02\n" +
+	"\x06Survey\x12+\n" +
+	"\x06target\x18\x01 \x01(\v2\x13.outrider.v1.TargetR\x06target\x12\x1c\n" +
+	"\tsuspected\x18\x02 \x01(\bR\tsuspected\x125\n" +
+	"\binterval\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\binterval\x12\x1a\n" +
+	"\bincident\x18\x04 \x01(\x04R\bincident\x12\x1a\n" +
+	"\bconflict\x18\x05 \x01(\tR\bconflict\x12-\n" +
+	"\agrounds\x18\x06 \x01(\v2\x13.outrider.v1.SignedR\agrounds\x12\x16\n" +
+	"\x06accept\x18\a \x01(\bR\x06accept\"o\n" +
 	"\bRegistry\x12.\n" +
 	"\x04time\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x123\n" +
 	"\tcustomers\x18\x02 \x03(\v2\x15.outrider.v1.CustomerR\tcustomers\"\xc2\x01\n" +
@@ -2496,11 +2656,12 @@ const file_api_messages_proto_rawDesc = "" +
 	"\aRelearn\x12%\n" +
 	"\x04pair\x18\x01 \x01(\v2\x11.outrider.v1.PairR\x04pair\x129\n" +
 	"\n" +
-	"alarm_time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\talarmTime\"\xa5\x01\n" +
+	"alarm_time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\talarmTime\"\xe3\x01\n" +
 	"\x06Report\x120\n" +
 	"\boutcomes\x18\x01 \x03(\v2\x14.outrider.v1.OutcomeR\boutcomes\x12<\n" +
 	"\fmeasurements\x18\x02 \x03(\v2\x18.outrider.v1.MeasurementR\fmeasurements\x12+\n" +
-	"\x06health\x18\x03 \x01(\v2\x13.outrider.v1.HealthR\x06health\"c\n" +
+	"\x06health\x18\x03 \x01(\v2\x13.outrider.v1.HealthR\x06health\x12<\n" +
+	"\fobservations\x18\x04 \x03(\v2\x18.outrider.v1.ObservationR\fobservations\"c\n" +
 	"\aOutcome\x12\x14\n" +
 	"\x05order\x18\x01 \x01(\x04R\x05order\x12\x18\n" +
 	"\arefusal\x18\x02 \x01(\tR\arefusal\x12\x12\n" +
@@ -2539,7 +2700,7 @@ const file_api_messages_proto_rawDesc = "" +
 	"HeardRoute\x12\x16\n" +
 	"\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x12\n" +
 	"\x04path\x18\x02 \x03(\rR\x04path\x12+\n" +
-	"\x03age\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x03age\"\xbb\x03\n" +
+	"\x03age\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x03age\"\xd5\x03\n" +
 	"\x06Health\x12\x1a\n" +
 	"\bprofiled\x18\x01 \x01(\rR\bprofiled\x12\x16\n" +
 	"\x06alarms\x18\x02 \x01(\rR\x06alarms\x12!\n" +
@@ -2553,7 +2714,8 @@ const file_api_messages_proto_rawDesc = "" +
 	"\bwarnings\x18\n" +
 	" \x03(\tR\bwarnings\x120\n" +
 	"\brefusals\x18\v \x03(\v2\x14.outrider.v1.RefusalR\brefusals\x12)\n" +
-	"\x10backbone_dropped\x18\f \x01(\x04R\x0fbackboneDropped\"^\n" +
+	"\x10backbone_dropped\x18\f \x01(\x04R\x0fbackboneDropped\x12\x18\n" +
+	"\alocated\x18\r \x01(\rR\alocated\"^\n" +
 	"\x04Feed\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x0e\n" +
 	"\x02up\x18\x02 \x01(\bR\x02up\x12\x18\n" +
@@ -2584,7 +2746,7 @@ func file_api_messages_proto_rawDescGZIP() []byte {
 	return file_api_messages_proto_rawDescData
 }
 
-var file_api_messages_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
+var file_api_messages_proto_msgTypes = make([]protoimpl.MessageInfo, 30)
 var file_api_messages_proto_goTypes = []any{
 	(*Signed)(nil),                // 0: outrider.v1.Signed
 	(*Pair)(nil),                  // 1: outrider.v1.Pair
@@ -2601,88 +2763,99 @@ var file_api_messages_proto_goTypes = []any{
 	(*Announce)(nil),              // 12: outrider.v1.Announce
 	(*Script)(nil),                // 13: outrider.v1.Script
 	(*Assignment)(nil),            // 14: outrider.v1.Assignment
-	(*Registry)(nil),              // 15: outrider.v1.Registry
-	(*Watch)(nil),                 // 16: outrider.v1.Watch
-	(*Relearn)(nil),               // 17: outrider.v1.Relearn
-	(*Report)(nil),                // 18: outrider.v1.Report
-	(*Outcome)(nil),               // 19: outrider.v1.Outcome
-	(*Measurement)(nil),           // 20: outrider.v1.Measurement
-	(*Level)(nil),                 // 21: outrider.v1.Level
-	(*Reference)(nil),             // 22: outrider.v1.Reference
-	(*Census)(nil),                // 23: outrider.v1.Census
-	(*HeardRoute)(nil),            // 24: outrider.v1.HeardRoute
-	(*Health)(nil),                // 25: outrider.v1.Health
-	(*Feed)(nil),                  // 26: outrider.v1.Feed
-	(*Session)(nil),               // 27: outrider.v1.Session
-	(*Link)(nil),                  // 28: outrider.v1.Link
-	(*timestamppb.Timestamp)(nil), // 29: google.protobuf.Timestamp
-	(*durationpb.Duration)(nil),   // 30: google.protobuf.Duration
-	(*TunnelOffer)(nil),           // 31: outrider.v1.TunnelOffer
-	(*Customer)(nil),              // 32: outrider.v1.Customer
-	(*Refusal)(nil),               // 33: outrider.v1.Refusal
+	(*Survey)(nil),                // 15: outrider.v1.Survey
+	(*Registry)(nil),              // 16: outrider.v1.Registry
+	(*Watch)(nil),                 // 17: outrider.v1.Watch
+	(*Relearn)(nil),               // 18: outrider.v1.Relearn
+	(*Report)(nil),                // 19: outrider.v1.Report
+	(*Outcome)(nil),               // 20: outrider.v1.Outcome
+	(*Measurement)(nil),           // 21: outrider.v1.Measurement
+	(*Level)(nil),                 // 22: outrider.v1.Level
+	(*Reference)(nil),             // 23: outrider.v1.Reference
+	(*Census)(nil),                // 24: outrider.v1.Census
+	(*HeardRoute)(nil),            // 25: outrider.v1.HeardRoute
+	(*Health)(nil),                // 26: outrider.v1.Health
+	(*Feed)(nil),                  // 27: outrider.v1.Feed
+	(*Session)(nil),               // 28: outrider.v1.Session
+	(*Link)(nil),                  // 29: outrider.v1.Link
+	(*timestamppb.Timestamp)(nil), // 30: google.protobuf.Timestamp
+	(*ProbeAlarm)(nil),            // 31: outrider.v1.ProbeAlarm
+	(*durationpb.Duration)(nil),   // 32: google.protobuf.Duration
+	(*TunnelOffer)(nil),           // 33: outrider.v1.TunnelOffer
+	(*Target)(nil),                // 34: outrider.v1.Target
+	(*Customer)(nil),              // 35: outrider.v1.Customer
+	(*Observation)(nil),           // 36: outrider.v1.Observation
+	(*Refusal)(nil),               // 37: outrider.v1.Refusal
 }
 var file_api_messages_proto_depIdxs = []int32{
-	29, // 0: outrider.v1.Alarm.time:type_name -> google.protobuf.Timestamp
+	30, // 0: outrider.v1.Alarm.time:type_name -> google.protobuf.Timestamp
 	3,  // 1: outrider.v1.Alarm.rtt:type_name -> outrider.v1.RttAlarm
 	4,  // 2: outrider.v1.Alarm.route:type_name -> outrider.v1.RouteAlarm
-	1,  // 3: outrider.v1.RttAlarm.pair:type_name -> outrider.v1.Pair
-	30, // 4: outrider.v1.RttAlarm.before:type_name -> google.protobuf.Duration
-	30, // 5: outrider.v1.RttAlarm.after:type_name -> google.protobuf.Duration
-	30, // 6: outrider.v1.RttAlarm.threshold:type_name -> google.protobuf.Duration
-	30, // 7: outrider.v1.RttAlarm.surge:type_name -> google.protobuf.Duration
-	5,  // 8: outrider.v1.RouteAlarm.facts:type_name -> outrider.v1.RouteFacts
-	29, // 9: outrider.v1.RouteAlarm.started:type_name -> google.protobuf.Timestamp
-	29, // 10: outrider.v1.RouteAlarm.last:type_name -> google.protobuf.Timestamp
-	6,  // 11: outrider.v1.RouteAlarm.policy:type_name -> outrider.v1.Clause
-	7,  // 12: outrider.v1.RouteAlarm.auto_ignore:type_name -> outrider.v1.AutoIgnore
-	30, // 13: outrider.v1.AutoIgnore.after:type_name -> google.protobuf.Duration
-	29, // 14: outrider.v1.Enrolment.time:type_name -> google.protobuf.Timestamp
-	9,  // 15: outrider.v1.Enrolment.prefixes:type_name -> outrider.v1.EnrolledPrefix
-	31, // 16: outrider.v1.Enrolment.tunnel:type_name -> outrider.v1.TunnelOffer
-	29, // 17: outrider.v1.Order.expires:type_name -> google.protobuf.Timestamp
-	0,  // 18: outrider.v1.Order.evidence:type_name -> outrider.v1.Signed
-	11, // 19: outrider.v1.Order.shift:type_name -> outrider.v1.Shift
-	12, // 20: outrider.v1.Order.announce:type_name -> outrider.v1.Announce
-	13, // 21: outrider.v1.Order.script:type_name -> outrider.v1.Script
-	0,  // 22: outrider.v1.Announce.enrolment:type_name -> outrider.v1.Signed
-	0,  // 23: outrider.v1.Assignment.orders:type_name -> outrider.v1.Signed
-	16, // 24: outrider.v1.Assignment.watches:type_name -> outrider.v1.Watch
-	17, // 25: outrider.v1.Assignment.relearn:type_name -> outrider.v1.Relearn
-	0,  // 26: outrider.v1.Assignment.registry:type_name -> outrider.v1.Signed
-	29, // 27: outrider.v1.Registry.time:type_name -> google.protobuf.Timestamp
-	32, // 28: outrider.v1.Registry.customers:type_name -> outrider.v1.Customer
-	0,  // 29: outrider.v1.Watch.alarm:type_name -> outrider.v1.Signed
-	30, // 30: outrider.v1.Watch.interval:type_name -> google.protobuf.Duration
-	1,  // 31: outrider.v1.Watch.pairs:type_name -> outrider.v1.Pair
-	1,  // 32: outrider.v1.Relearn.pair:type_name -> outrider.v1.Pair
-	29, // 33: outrider.v1.Relearn.alarm_time:type_name -> google.protobuf.Timestamp
-	19, // 34: outrider.v1.Report.outcomes:type_name -> outrider.v1.Outcome
-	20, // 35: outrider.v1.Report.measurements:type_name -> outrider.v1.Measurement
-	25, // 36: outrider.v1.Report.health:type_name -> outrider.v1.Health
-	30, // 37: outrider.v1.Measurement.probe:type_name -> google.protobuf.Duration
-	30, // 38: outrider.v1.Measurement.threshold:type_name -> google.protobuf.Duration
-	21, // 39: outrider.v1.Measurement.levels:type_name -> outrider.v1.Level
-	22, // 40: outrider.v1.Measurement.references:type_name -> outrider.v1.Reference
-	23, // 41: outrider.v1.Measurement.home:type_name -> outrider.v1.Census
-	23, // 42: outrider.v1.Measurement.all:type_name -> outrider.v1.Census
-	24, // 43: outrider.v1.Measurement.routes:type_name -> outrider.v1.HeardRoute
-	1,  // 44: outrider.v1.Level.pair:type_name -> outrider.v1.Pair
-	30, // 45: outrider.v1.Level.rtt:type_name -> google.protobuf.Duration
-	30, // 46: outrider.v1.Level.age:type_name -> google.protobuf.Duration
-	30, // 47: outrider.v1.Level.span:type_name -> google.protobuf.Duration
-	30, // 48: outrider.v1.Reference.baseline:type_name -> google.protobuf.Duration
-	30, // 49: outrider.v1.Reference.probe:type_name -> google.protobuf.Duration
-	30, // 50: outrider.v1.HeardRoute.age:type_name -> google.protobuf.Duration
-	27, // 51: outrider.v1.Health.sessions:type_name -> outrider.v1.Session
-	28, // 52: outrider.v1.Health.links:type_name -> outrider.v1.Link
-	26, // 53: outrider.v1.Health.feeds:type_name -> outrider.v1.Feed
-	33, // 54: outrider.v1.Health.refusals:type_name -> outrider.v1.Refusal
-	30, // 55: outrider.v1.Link.rtt:type_name -> google.protobuf.Duration
-	56, // [56:56] is the sub-list for method output_type
-	56, // [56:56] is the sub-list for method input_type
-	56, // [56:56] is the sub-list for extension type_name
-	56, // [56:56] is the sub-list for extension extendee
-	0,  // [0:56] is the sub-list for field type_name
+	31, // 3: outrider.v1.Alarm.probe:type_name -> outrider.v1.ProbeAlarm
+	1,  // 4: outrider.v1.RttAlarm.pair:type_name -> outrider.v1.Pair
+	32, // 5: outrider.v1.RttAlarm.before:type_name -> google.protobuf.Duration
+	32, // 6: outrider.v1.RttAlarm.after:type_name -> google.protobuf.Duration
+	32, // 7: outrider.v1.RttAlarm.threshold:type_name -> google.protobuf.Duration
+	32, // 8: outrider.v1.RttAlarm.surge:type_name -> google.protobuf.Duration
+	5,  // 9: outrider.v1.RouteAlarm.facts:type_name -> outrider.v1.RouteFacts
+	30, // 10: outrider.v1.RouteAlarm.started:type_name -> google.protobuf.Timestamp
+	30, // 11: outrider.v1.RouteAlarm.last:type_name -> google.protobuf.Timestamp
+	6,  // 12: outrider.v1.RouteAlarm.policy:type_name -> outrider.v1.Clause
+	7,  // 13: outrider.v1.RouteAlarm.auto_ignore:type_name -> outrider.v1.AutoIgnore
+	32, // 14: outrider.v1.AutoIgnore.after:type_name -> google.protobuf.Duration
+	30, // 15: outrider.v1.Enrolment.time:type_name -> google.protobuf.Timestamp
+	9,  // 16: outrider.v1.Enrolment.prefixes:type_name -> outrider.v1.EnrolledPrefix
+	33, // 17: outrider.v1.Enrolment.tunnel:type_name -> outrider.v1.TunnelOffer
+	34, // 18: outrider.v1.Enrolment.targets:type_name -> outrider.v1.Target
+	30, // 19: outrider.v1.Order.expires:type_name -> google.protobuf.Timestamp
+	0,  // 20: outrider.v1.Order.evidence:type_name -> outrider.v1.Signed
+	11, // 21: outrider.v1.Order.shift:type_name -> outrider.v1.Shift
+	12, // 22: outrider.v1.Order.announce:type_name -> outrider.v1.Announce
+	13, // 23: outrider.v1.Order.script:type_name -> outrider.v1.Script
+	0,  // 24: outrider.v1.Announce.enrolment:type_name -> outrider.v1.Signed
+	0,  // 25: outrider.v1.Assignment.orders:type_name -> outrider.v1.Signed
+	17, // 26: outrider.v1.Assignment.watches:type_name -> outrider.v1.Watch
+	18, // 27: outrider.v1.Assignment.relearn:type_name -> outrider.v1.Relearn
+	0,  // 28: outrider.v1.Assignment.registry:type_name -> outrider.v1.Signed
+	15, // 29: outrider.v1.Assignment.surveys:type_name -> outrider.v1.Survey
+	34, // 30: outrider.v1.Survey.target:type_name -> outrider.v1.Target
+	32, // 31: outrider.v1.Survey.interval:type_name -> google.protobuf.Duration
+	0,  // 32: outrider.v1.Survey.grounds:type_name -> outrider.v1.Signed
+	30, // 33: outrider.v1.Registry.time:type_name -> google.protobuf.Timestamp
+	35, // 34: outrider.v1.Registry.customers:type_name -> outrider.v1.Customer
+	0,  // 35: outrider.v1.Watch.alarm:type_name -> outrider.v1.Signed
+	32, // 36: outrider.v1.Watch.interval:type_name -> google.protobuf.Duration
+	1,  // 37: outrider.v1.Watch.pairs:type_name -> outrider.v1.Pair
+	1,  // 38: outrider.v1.Relearn.pair:type_name -> outrider.v1.Pair
+	30, // 39: outrider.v1.Relearn.alarm_time:type_name -> google.protobuf.Timestamp
+	20, // 40: outrider.v1.Report.outcomes:type_name -> outrider.v1.Outcome
+	21, // 41: outrider.v1.Report.measurements:type_name -> outrider.v1.Measurement
+	26, // 42: outrider.v1.Report.health:type_name -> outrider.v1.Health
+	36, // 43: outrider.v1.Report.observations:type_name -> outrider.v1.Observation
+	32, // 44: outrider.v1.Measurement.probe:type_name -> google.protobuf.Duration
+	32, // 45: outrider.v1.Measurement.threshold:type_name -> google.protobuf.Duration
+	22, // 46: outrider.v1.Measurement.levels:type_name -> outrider.v1.Level
+	23, // 47: outrider.v1.Measurement.references:type_name -> outrider.v1.Reference
+	24, // 48: outrider.v1.Measurement.home:type_name -> outrider.v1.Census
+	24, // 49: outrider.v1.Measurement.all:type_name -> outrider.v1.Census
+	25, // 50: outrider.v1.Measurement.routes:type_name -> outrider.v1.HeardRoute
+	1,  // 51: outrider.v1.Level.pair:type_name -> outrider.v1.Pair
+	32, // 52: outrider.v1.Level.rtt:type_name -> google.protobuf.Duration
+	32, // 53: outrider.v1.Level.age:type_name -> google.protobuf.Duration
+	32, // 54: outrider.v1.Level.span:type_name -> google.protobuf.Duration
+	32, // 55: outrider.v1.Reference.baseline:type_name -> google.protobuf.Duration
+	32, // 56: outrider.v1.Reference.probe:type_name -> google.protobuf.Duration
+	32, // 57: outrider.v1.HeardRoute.age:type_name -> google.protobuf.Duration
+	28, // 58: outrider.v1.Health.sessions:type_name -> outrider.v1.Session
+	29, // 59: outrider.v1.Health.links:type_name -> outrider.v1.Link
+	27, // 60: outrider.v1.Health.feeds:type_name -> outrider.v1.Feed
+	37, // 61: outrider.v1.Health.refusals:type_name -> outrider.v1.Refusal
+	32, // 62: outrider.v1.Link.rtt:type_name -> google.protobuf.Duration
+	63, // [63:63] is the sub-list for method output_type
+	63, // [63:63] is the sub-list for method input_type
+	63, // [63:63] is the sub-list for extension type_name
+	63, // [63:63] is the sub-list for extension extendee
+	0,  // [0:63] is the sub-list for field type_name
 }
 
 func init() { file_api_messages_proto_init() }
@@ -2691,9 +2864,11 @@ func file_api_messages_proto_init() {
 		return
 	}
 	file_api_customers_proto_init()
+	file_api_probes_proto_init()
 	file_api_messages_proto_msgTypes[2].OneofWrappers = []any{
 		(*Alarm_Rtt)(nil),
 		(*Alarm_Route)(nil),
+		(*Alarm_Probe)(nil),
 	}
 	file_api_messages_proto_msgTypes[5].OneofWrappers = []any{}
 	file_api_messages_proto_msgTypes[10].OneofWrappers = []any{
@@ -2707,7 +2882,7 @@ func file_api_messages_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_messages_proto_rawDesc), len(file_api_messages_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   29,
+			NumMessages:   30,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

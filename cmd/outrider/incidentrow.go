@@ -12,7 +12,7 @@ import (
 	"outrider/internal/message"
 )
 
-// incidentRow has the fields of its detector only.
+// incidentRow has the fields of its detectors only.
 type incidentRow struct {
 	ID       uint64   `json:"id"`
 	Prefix   string   `json:"prefix"`
@@ -24,8 +24,10 @@ type incidentRow struct {
 	PoPs     []string `json:"pops"`
 	*rttFields
 	*routeFields
-	Orders   []orderRow `json:"orders,omitempty"`
-	Timeline []eventRow `json:"timeline,omitempty"`
+	Detectors []string    `json:"detectors,omitempty"`
+	Finding   *findingRow `json:"finding,omitempty"`
+	Orders    []orderRow  `json:"orders,omitempty"`
+	Timeline  []eventRow  `json:"timeline,omitempty"`
 
 	startedText string
 }
@@ -54,7 +56,7 @@ type routeFields struct {
 	Group            string   `json:"group,omitempty"`
 }
 
-// newIncidentRow describes a route incident, or an RTT incident by one of its remote prefixes.
+// newIncidentRow describes an incident, with one of its remote prefixes if surge is set.
 func newIncidentRow(incident *api.Incident, surge *api.Surge) incidentRow {
 	started := cmp.Or(surge.GetStarted(), incident.GetStarted())
 	row := incidentRow{
@@ -64,6 +66,15 @@ func newIncidentRow(incident *api.Incident, surge *api.Surge) incidentRow {
 	if incident.GetEnded() != nil {
 		row.Ended = new(unixSeconds(incident.GetEnded()))
 	}
+	if f := incident.GetFinding(); f != nil {
+		row.Prefix, row.Finding = f.GetPrefix(), newFindingRow(f)
+	}
+	if surge != nil {
+		row.Prefix, row.rttFields = surge.GetPair().GetRemote(), &rttFields{
+			Verdict: incident.GetVerdict(), HomePrefix: surge.GetPair().GetHome(),
+			RTTBeforeMS: millis(surge.GetBefore().AsDuration()), RTTAfterMS: millis(surge.GetAfter().AsDuration()),
+		}
+	}
 	if r := incident.GetRoute(); r != nil {
 		row.Prefix, row.routeFields = r.GetPrefix(), &routeFields{
 			Type: r.GetType(), Hijacker: r.Hijacker, ConfiguredPrefix: r.GetConfiguredPrefix(),
@@ -71,11 +82,6 @@ func newIncidentRow(incident *api.Incident, surge *api.Surge) incidentRow {
 			Polluted: list(r.GetPolluted()), Confidence: r.GetConfidence(), RPKI: r.GetValidity(), Path: list(r.GetPath()),
 			Subject: r.GetSubject(), Description: r.GetDescription(), Group: r.GetGroup(),
 		}
-		return row
-	}
-	row.Prefix, row.rttFields = surge.GetPair().GetRemote(), &rttFields{
-		Verdict: incident.GetVerdict(), HomePrefix: surge.GetPair().GetHome(),
-		RTTBeforeMS: millis(surge.GetBefore().AsDuration()), RTTAfterMS: millis(surge.GetAfter().AsDuration()),
 	}
 	return row
 }
@@ -86,6 +92,7 @@ func wholeIncidentRow(incident *api.Incident) incidentRow {
 	if row.rttFields != nil {
 		row.RemotePrefixes = message.Map(incident.GetSurges(), func(s *api.Surge) string { return s.GetPair().GetRemote() })
 	}
+	row.Detectors = incident.GetDetectors()
 	row.Orders, row.Timeline = message.Map(incident.GetOrders(), newOrderRow), message.Map(incident.GetTimeline(), newEventRow)
 	return row
 }
@@ -102,8 +109,11 @@ func (r incidentRow) subject() string {
 
 func (r incidentRow) String() string {
 	common := fmt.Sprintf("%d\t%s\t%s\t%s\t%s", r.ID, r.startedText, r.State, strings.Join(r.PoPs, ","), r.subject())
-	if r.rttFields != nil {
-		return fmt.Sprintf("%s\t%s\t%s\t%.1f → %.1f ms", common, r.HomePrefix, r.Verdict, r.RTTBeforeMS, r.RTTAfterMS)
+	switch r.Detector {
+	case "rtt":
+		return fmt.Sprintf("%s\t%s\t%s\t%.1f → %.1f ms", common, r.HomePrefix, strings.TrimSpace(r.Verdict+" "+r.Finding.plane()), r.RTTBeforeMS, r.RTTAfterMS)
+	case "probe":
+		return common + "\t" + r.Finding.String()
 	}
 	blamed := "-"
 	if r.Hijacker != nil {
@@ -115,24 +125,37 @@ func (r incidentRow) String() string {
 // printIncidents gives each kind its own table, since their columns differ.
 func printIncidents(out io.Writer, rows []incidentRow) error {
 	const common = "ID\tSTARTED (UTC)\tSTATE\tPOPS\t"
-	isRTT := func(r incidentRow) bool { return r.rttFields != nil }
-	routes := slices.DeleteFunc(slices.Clone(rows), isRTT)
-	delays := slices.DeleteFunc(slices.Clone(rows), func(r incidentRow) bool { return !isRTT(r) })
-	if len(routes) > 0 {
-		if err := printTable(out, common+"PREFIX\tTYPE\tBY\tSEEN\tWITHDRAWN\tRPKI", routes); err != nil || len(delays) == 0 {
+	gap := ""
+	for _, table := range []struct {
+		detectors []string
+		columns   string
+	}{
+		{[]string{"bgp", "feed"}, "PREFIX\tTYPE\tBY\tSEEN\tWITHDRAWN\tRPKI"},
+		{[]string{"rtt"}, "REMOTE\tHOME\tVERDICT\tROUND TRIP"},
+		{[]string{"probe"}, "PROBED\tVERDICT\tCONFIDENCE\tPATHS PART AT"},
+	} {
+		own := slices.DeleteFunc(slices.Clone(rows), func(r incidentRow) bool { return !slices.Contains(table.detectors, r.Detector) })
+		if len(own) == 0 {
+			continue
+		}
+		if err := printTable(out, gap+common+table.columns, own); err != nil {
 			return err
 		}
-		fmt.Fprintln(out)
+		gap = "\n"
 	}
-	return printTable(out, common+"REMOTE\tHOME\tVERDICT\tROUND TRIP", delays)
+	return nil
 }
 
 func (r incidentRow) printDetail(out io.Writer) error {
 	say := func(format string, args ...any) { fmt.Fprintln(out, printable(fmt.Sprintf(format, args...))) }
 	say("Incident %d is %s: %s, seen at %s.", r.ID, r.State, r.subject(), strings.Join(r.PoPs, ", "))
-	if r.rttFields != nil {
+	switch {
+	case r.Detector == "rtt":
 		say("Verdict %s, for home prefix %s: %s.", r.Verdict, r.HomePrefix, r.Reason)
-	} else {
+	case r.rttFields != nil:
+		say("The round trip from %s to %s rose from %.1f to %.1f ms.", r.HomePrefix, r.RemotePrefixes[0], r.RTTBeforeMS, r.RTTAfterMS)
+	}
+	if r.routeFields != nil {
 		say("Type %s, %s: %s.", r.Type, r.Confidence, r.Reason)
 		if len(r.PeersSeen) > 0 {
 			say("Peers that saw it: %d, of which %d have withdrawn it. Polluted ASes: %d. First path: %v.", len(r.PeersSeen), len(r.PeersWithdrawn), len(r.Polluted), r.Path)
@@ -141,6 +164,11 @@ func (r incidentRow) printDetail(out io.Writer) error {
 			if fact[1] != "" {
 				say("%s: %s.", fact[0], fact[1])
 			}
+		}
+	}
+	if r.Finding != nil {
+		for _, sentence := range r.Finding.Explanation {
+			say("%s", sentence)
 		}
 	}
 	for _, order := range r.Orders {

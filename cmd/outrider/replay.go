@@ -76,10 +76,16 @@ func replayCommand() *cobra.Command {
 	return cmd
 }
 
-// replayRows gives each remote prefix its own row, also where one incident holds several.
+// replayRows gives each route and each remote prefix its own row, also where one incident holds several.
 func replayRows(incidents []decide.Incident) []incidentRow {
 	var rows []incidentRow
+	var parts []decide.Incident
 	for _, incident := range incidents {
+		if parts = append(parts, incident.Parts...); incident.Parts == nil {
+			parts = append(parts, incident)
+		}
+	}
+	for _, incident := range parts {
 		wire := incident.Proto()
 		if wire.GetRoute() != nil {
 			rows = append(rows, newIncidentRow(wire, nil))

@@ -68,9 +68,9 @@ func (e *Engine) Assignments() map[ids.PoP]message.Assignment {
 	byNeed := slices.Clone(e.active)
 	slices.Reverse(byNeed)
 	slices.SortStableFunc(byNeed, func(a, b *Witness) int { return need(b) - need(a) })
-	caseOrders := e.docket.orders()
+	orders, surveys := e.sharedOrders(), e.surveys()
 	for name := range e.pops {
-		a := message.Assignment{Orders: slices.DeleteFunc(slices.Clone(caseOrders), func(o message.Order) bool { return !o.Concerns(name) })}
+		a := message.Assignment{Surveys: surveys[name], Orders: slices.DeleteFunc(slices.Clone(orders), func(o message.Order) bool { return !o.Concerns(name) })}
 		for _, w := range byNeed {
 			own := w.PoP == name
 			if w.mitigating() && w.Mitigation.Order.Concerns(name) {
@@ -86,6 +86,15 @@ func (e *Engine) Assignments() map[ids.PoP]message.Assignment {
 		assignments[name] = a
 	}
 	return assignments
+}
+
+// sharedOrders returns the orders in force that are no one witness's.
+func (e *Engine) sharedOrders() []message.Order {
+	orders := e.docket.orders()
+	for _, q := range e.inquiries.sorted() {
+		orders = append(orders, q.orders()...)
+	}
+	return orders
 }
 
 func need(w *Witness) int {

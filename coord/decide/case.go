@@ -5,8 +5,10 @@ import (
 	"slices"
 	"time"
 
+	"outrider/coord/fusion"
 	"outrider/internal/ids"
 	"outrider/internal/message"
+	"outrider/internal/rules"
 )
 
 // Case is an incident from the route checks: every PoP's alarm about one bad route.
@@ -27,6 +29,9 @@ type Case struct {
 	ApprovedCure string `json:"approved_cure,omitempty"`
 	// Declined are the PoPs whose operators released the case.
 	Declined []ids.PoP `json:"declined,omitempty"`
+	// Plane and Confirmed are what probes found the attacker to do, and how surely.
+	Plane     fusion.Plane     `json:"plane,omitempty"`
+	Confirmed rules.Confidence `json:"confirmed,omitempty"`
 	// Mitigation is the cure in force, or the last one.
 	Mitigation *Mitigation `json:"mitigation,omitempty"`
 	Failures   Failures    `json:"failures,omitzero"`
@@ -93,6 +98,13 @@ func (c *Case) merge() {
 	c.merged = m
 }
 
+func (c *Case) confidence() rules.Confidence {
+	if c.merged.Confidence.AtLeast(c.Confirmed) {
+		return c.merged.Confidence
+	}
+	return c.Confirmed
+}
+
 func (c *Case) endedAs(ending message.Ending) bool {
 	return slices.ContainsFunc(c.Alarms, func(a message.RouteAlarm) bool { return a.Ending == ending })
 }
@@ -123,6 +135,8 @@ func (c *Case) incident() Incident {
 		PoPs:     message.Map(c.Alarms, func(a message.RouteAlarm) ids.PoP { return a.PoP }),
 		Timeline: c.Timeline.of(c.Incident),
 	}
+	incident.Route.Type = message.RouteType(rules.WithPlane(string(c.merged.Type), string(c.Plane)))
+	incident.Route.Confidence = c.confidence()
 	if c.Mitigation.inForce() {
 		incident.Orders = []message.Order{c.Mitigation.Order}
 	}

@@ -32,10 +32,11 @@ func (e *Engine) takeCaseOutcome(from ids.PoP, outcome message.Outcome) {
 	}
 }
 
+var endings = map[Kind]string{KindRelease: "released", KindFailed: "undone"}
+
 func (e *Engine) endOrder(c *Case, kind Kind, why string) {
 	c.Mitigation.Released = e.now
-	verb := map[Kind]string{KindRelease: "released", KindFailed: "undone"}[kind]
-	e.note(c, c.merged.PoP, kind, "order %d is %s: %s", c.Mitigation.Order.Number, verb, why)
+	e.note(c, c.merged.PoP, kind, "order %d is %s: %s", c.Mitigation.Order.Number, endings[kind], why)
 }
 
 func (e *Engine) superviseCase(c *Case) {

@@ -35,17 +35,6 @@ func (d *docket) orders() []message.Order {
 	return orders
 }
 
-func (d *docket) changes() (changed []*Case, removed []ids.Incident) {
-	for _, id := range slices.Sorted(maps.Keys(d.dirty)) {
-		if c := d.cases[id]; c != nil {
-			changed = append(changed, c)
-		} else {
-			removed = append(removed, id)
-		}
-	}
-	return changed, removed
-}
-
 func (e *Engine) restoreCases(stored []*Case) {
 	d := &e.docket
 	*d = docket{
@@ -86,7 +75,7 @@ func (e *Engine) takeRoute(a message.RouteAlarm) {
 		return
 	}
 	if c == nil {
-		c = &Case{Incident: e.nextIncident(), Started: a.Started, Returns: e.earlierCaseReturns(a.RouteKey)}
+		c = &Case{Incident: e.incidentFor(a), Started: a.Started, Returns: e.earlierCaseReturns(a.RouteKey)}
 		e.docket.cases[c.Incident], e.docket.open[a.RouteKey] = c, c
 	}
 	// A PoP that is new to the case is like one whose alarm had ended.
@@ -128,7 +117,7 @@ func (e *Engine) describe(c *Case, old, a message.RouteAlarm) {
 
 // isOurCure catches an announcement of ours that a PoP's feed showed before the order reached it.
 func (e *Engine) isOurCure(a message.RouteAlarm) bool {
-	orders := e.docket.orders()
+	orders := e.sharedOrders()
 	for _, w := range e.active {
 		if w.mitigating() {
 			orders = append(orders, w.Mitigation.Order)

@@ -4,7 +4,9 @@
 package decide
 
 import (
+	"cmp"
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -21,23 +23,26 @@ type Counters struct {
 	Witness  WitnessID    `json:"witness"`
 	Incident ids.Incident `json:"incident"`
 	Order    ids.Order    `json:"order"`
+	Inquiry  InquiryID    `json:"inquiry,omitempty"`
 }
 
 // Changes is what must be stored before any order in it is sent. Applied to
 // nothing, it is a whole state.
 type Changes struct {
-	Counters     Counters       `json:"counters"`
-	Witnesses    []*Witness     `json:"witnesses,omitempty"`
-	Removed      []WitnessID    `json:"removed,omitempty"`
-	Cases        []*Case        `json:"cases,omitempty"`
-	RemovedCases []ids.Incident `json:"removed_cases,omitempty"`
+	Counters         Counters       `json:"counters"`
+	Witnesses        []*Witness     `json:"witnesses,omitempty"`
+	Removed          []WitnessID    `json:"removed,omitempty"`
+	Cases            []*Case        `json:"cases,omitempty"`
+	RemovedCases     []ids.Incident `json:"removed_cases,omitempty"`
+	Inquiries        []*Inquiry     `json:"inquiries,omitempty"`
+	RemovedInquiries []InquiryID    `json:"removed_inquiries,omitempty"`
 	// Events are the new timeline entries, for followers. The witnesses hold them too.
 	Events []Event `json:"-"`
 }
 
 // Empty says that there is nothing to store.
 func (c Changes) Empty() bool {
-	return len(c.Witnesses)+len(c.Removed)+len(c.Cases)+len(c.RemovedCases) == 0
+	return len(c.Witnesses)+len(c.Removed)+len(c.Cases)+len(c.RemovedCases)+len(c.Inquiries)+len(c.RemovedInquiries) == 0
 }
 
 // Federation is what the engine needs of the roster and the config.
@@ -64,10 +69,12 @@ type Engine struct {
 	// holder is the open witness that has each alarm.
 	holder map[message.AlarmKey]*Witness
 	// latest is the time of each key's newest alarm, so that a repeat or a late one changes nothing.
-	latest map[message.AlarmKey]time.Time
-	dirty  map[WitnessID]bool
-	docket docket
-	events []Event
+	latest    map[message.AlarmKey]time.Time
+	dirty     map[WitnessID]bool
+	docket    docket
+	inquiries inquiries
+	posts     map[netip.Addr]*post
+	events    []Event
 }
 
 type pop struct {
@@ -102,6 +109,7 @@ func New(policy config.Policy, federation Federation, stored Changes, now time.T
 	}
 	slices.SortStableFunc(e.closed, func(a, b *Witness) int { return a.Closed.Compare(b.Closed) })
 	e.restoreCases(stored.Cases)
+	e.restoreInquiries(stored.Inquiries)
 	return e
 }
 
@@ -136,6 +144,8 @@ func (e *Engine) Alarm(now time.Time, from ids.PoP, alarm message.AnyAlarm) {
 		e.takeSurge(alarm)
 	case message.RouteAlarm:
 		e.takeRoute(alarm)
+	case message.ProbeAlarm:
+		e.takeProbeAlarm(alarm)
 	}
 }
 
@@ -155,6 +165,7 @@ func (e *Engine) Hello(now time.Time, enrolment message.Enrolment) {
 		return key.PoP == enrolment.PoP && t.After(enrolment.Time)
 	})
 	e.pops[enrolment.PoP] = &pop{enrolment: enrolment, greeted: now, heard: now, connected: true, resent: map[message.AlarmKey]bool{}}
+	e.setPosts()
 }
 
 // CaughtUp clears the alarms that a PoP no longer has, as after its restart.
@@ -174,6 +185,7 @@ func (e *Engine) CaughtUp(now time.Time, name ids.PoP) {
 		e.step(w)
 	}
 	e.dropUnsent(name, p.resent)
+	e.dropUnsentProbeAlarms(name, p.resent)
 	p.resent = nil
 }
 
@@ -198,6 +210,10 @@ func (e *Engine) Report(now time.Time, from ids.PoP, report message.Report) {
 	for _, outcome := range report.Outcomes {
 		e.takeOutcome(from, outcome)
 		e.takeCaseOutcome(from, outcome)
+		e.takeRemedyOutcome(from, outcome)
+	}
+	for _, o := range report.Observations {
+		e.takeObservation(from, o)
 	}
 	for _, m := range report.Measurements {
 		w := e.witnesses[m.Watch]
@@ -227,27 +243,39 @@ func (e *Engine) Tick(now time.Time) {
 	for _, c := range e.docket.openCases() {
 		e.stepCase(c)
 	}
+	if !e.rehearsal {
+		e.elect()
+		e.inquire()
+	}
+	e.join()
 }
 
 // Changes returns what changed since Stored. The witnesses in it are the
 // engine's own, so encode them before the next event.
 func (e *Engine) Changes() Changes {
 	changes := Changes{Counters: e.counters, Events: e.events}
-	for _, id := range slices.Sorted(maps.Keys(e.dirty)) {
-		if w := e.witnesses[id]; w != nil {
-			changes.Witnesses = append(changes.Witnesses, w)
+	changes.Witnesses, changes.Removed = changed(e.witnesses, e.dirty)
+	changes.Cases, changes.RemovedCases = changed(e.docket.cases, e.docket.dirty)
+	changes.Inquiries, changes.RemovedInquiries = changed(e.inquiries.all, e.inquiries.dirty)
+	return changes
+}
+
+func changed[ID cmp.Ordered, Record any](all map[ID]*Record, dirty map[ID]bool) (kept []*Record, removed []ID) {
+	for _, id := range slices.Sorted(maps.Keys(dirty)) {
+		if record := all[id]; record != nil {
+			kept = append(kept, record)
 		} else {
-			changes.Removed = append(changes.Removed, id)
+			removed = append(removed, id)
 		}
 	}
-	changes.Cases, changes.RemovedCases = e.docket.changes()
-	return changes
+	return kept, removed
 }
 
 // Stored marks the last Changes as safe.
 func (e *Engine) Stored() {
 	clear(e.dirty)
 	clear(e.docket.dirty)
+	clear(e.inquiries.dirty)
 	e.events = nil
 }
 

@@ -147,7 +147,9 @@ func (e *Engine) absorb(into, from *Witness) {
 		}
 	}
 	into.Returns = max(into.Returns, from.Returns)
-	e.record(into, KindNote, "the alarm on %s from incident %d has the same cause, and joins this one", from.lead().Pair.Remote, from.Incident)
+	if e.dirty[into.ID] = true; from.Incident != into.Incident {
+		e.record(into, KindNote, "the alarm on %s from incident %d has the same cause, and joins this one", from.lead().Pair.Remote, from.Incident)
+	}
 }
 
 // absorbSuspects gathers the PoP's unjudged witnesses whose every alarm fits.
@@ -162,12 +164,8 @@ func (e *Engine) absorbSuspects(into *Witness, fits func(*Witness, message.Alarm
 
 // leaveIncident parts w from other PoPs' witnesses, whose cause it does not share.
 func (e *Engine) leaveIncident(w *Witness) {
-	for _, other := range e.witnesses {
-		if other != w && other.Incident == w.Incident {
-			w.Incident = e.nextIncident()
-			e.record(w, KindNote, "split from incident %d, which has another cause", other.Incident)
-			return
-		}
+	if e.shared(w) {
+		e.moveWitness(w, e.nextIncident(), "split from incident %d, which has another cause")
 	}
 }
 

@@ -29,7 +29,7 @@ const (
 	Ignored    State = "ignored"
 )
 
-// Incident is a case, or the witnesses of one cause, seen as a whole. It shares nothing
+// Incident is the case, the witnesses and the inquiries of one cause, seen as a whole. It shares nothing
 // that the engine will change.
 type Incident struct {
 	ID             ids.Incident
@@ -40,10 +40,15 @@ type Incident struct {
 	PoPs           []ids.PoP
 	// Surges has the first alarm about each remote prefix, earliest first.
 	Surges []Surge
-	// Route is all PoPs' route alarms merged; nil for an RTT incident.
-	Route    *message.RouteAlarm
+	// Route is all PoPs' route alarms merged; nil without any.
+	Route *message.RouteAlarm
+	// Probed says that a probe alarm is among its alarms. Finding is nil where no probe bears on it.
+	Probed   bool
+	Finding  *Finding
 	Orders   []message.Order
 	Timeline []Event
+	// Parts has each detector's own view, where there are several.
+	Parts []Incident
 }
 
 func (w *Witness) state() State {
@@ -62,7 +67,7 @@ func (w *Witness) state() State {
 
 // An incident takes the state and the verdict that come last here among its witnesses'.
 var (
-	stateWeight   = []State{Ignored, Resolved, Dormant, Ongoing, Mitigating}
+	stateWeight   = []State{Ignored, Outdated, Resolved, Withdrawn, Dormant, Ongoing, Mitigating}
 	verdictWeight = []Verdict{Benign, Suspected, Outbound, Inbound}
 )
 
@@ -109,6 +114,65 @@ func firstPerRemote(all []Surge) []Surge {
 	return first
 }
 
+// whole merges the detectors' views. The first gives the reason.
+func whole(parts []Incident) Incident {
+	all := parts[0]
+	if len(parts) == 1 {
+		return all
+	}
+	all.Parts = parts
+	for _, part := range parts[1:] {
+		if slices.Index(stateWeight, part.State) > slices.Index(stateWeight, all.State) {
+			all.State = part.State
+		}
+		if part.Started.Before(all.Started) && (part.Probed || part.Finding == nil) {
+			all.Started = part.Started
+		}
+		if part.Ended.IsZero() || !all.Ended.IsZero() && part.Ended.After(all.Ended) {
+			all.Ended = part.Ended
+		}
+		if part.Finding != nil && (all.Finding == nil || supersedes(part.Finding.Finding, all.Finding.Finding)) {
+			all.Finding = part.Finding
+		}
+		all.Verdict, all.Probed = cmp.Or(all.Verdict, part.Verdict), all.Probed || part.Probed
+		all.PoPs = slices.Concat(all.PoPs, slices.DeleteFunc(slices.Clone(part.PoPs), func(pop ids.PoP) bool { return slices.Contains(all.PoPs, pop) }))
+		all.Surges, all.Orders, all.Timeline = slices.Concat(all.Surges, part.Surges), slices.Concat(all.Orders, part.Orders), slices.Concat(all.Timeline, part.Timeline)
+	}
+	slices.SortStableFunc(all.Timeline, func(a, b Event) int { return a.Time.Compare(b.Time) })
+	return all
+}
+
+// addPendingFindings lets an open incident say what the probes have seen, even if that settles nothing.
+func (e *Engine) addPendingFindings(incidents []Incident) {
+	pending := map[ids.Incident]*Finding{}
+	for _, q := range e.inquiries.sorted() {
+		if !q.filed() && len(q.views) > 0 {
+			pending[e.incidentAround(q)] = &Finding{q.latest, q.Target}
+		}
+	}
+	for i := range incidents {
+		incidents[i].Finding = cmp.Or(incidents[i].Finding, pending[incidents[i].ID])
+	}
+}
+
+// Detectors names those that raised an alarm, in the order bgp or feed, rtt, probe.
+func (i Incident) Detectors() (detectors []string) {
+	switch {
+	case i.Route == nil:
+	case i.Route.Type == message.FeedSilent || i.Route.Type == message.FeedDown:
+		detectors = append(detectors, "feed")
+	default:
+		detectors = append(detectors, "bgp")
+	}
+	if len(i.Surges) > 0 {
+		detectors = append(detectors, "rtt")
+	}
+	if i.Probed {
+		detectors = append(detectors, "probe")
+	}
+	return detectors
+}
+
 func (e *Engine) incidents(wanted func(ids.Incident) bool) []Incident {
 	groups := map[ids.Incident][]*Witness{}
 	for _, w := range e.witnesses {
@@ -116,12 +180,23 @@ func (e *Engine) incidents(wanted func(ids.Incident) bool) []Incident {
 			groups[w.Incident] = append(groups[w.Incident], w)
 		}
 	}
-	incidents := message.Map(slices.Collect(maps.Values(groups)), incidentOf)
+	parts := map[ids.Incident][]Incident{}
 	for id, c := range e.docket.cases {
 		if wanted(id) {
-			incidents = append(incidents, c.incident())
+			parts[id] = append(parts[id], c.incident())
 		}
 	}
+	for id, witnesses := range groups {
+		parts[id] = append(parts[id], incidentOf(witnesses))
+	}
+	for _, id := range slices.Sorted(maps.Keys(e.inquiries.all)) {
+		// One that only explained other detectors' alarms is nothing without them.
+		if q := e.inquiries.all[id]; wanted(q.Incident) && (len(q.Alarms) > 0 || parts[q.Incident] != nil) {
+			parts[q.Incident] = append(parts[q.Incident], q.incident())
+		}
+	}
+	incidents := message.Map(slices.Collect(maps.Values(parts)), whole)
+	e.addPendingFindings(incidents)
 	slices.SortFunc(incidents, func(a, b Incident) int { return cmp.Compare(a.ID, b.ID) })
 	return incidents
 }
@@ -138,6 +213,9 @@ func (e *Engine) OpenIncidents() []Incident {
 	for _, c := range e.docket.open {
 		open[c.Incident] = true
 	}
+	for _, q := range e.inquiries.open {
+		open[q.Incident] = true
+	}
 	return e.incidents(func(id ids.Incident) bool { return open[id] })
 }
 
@@ -153,7 +231,7 @@ func (e *Engine) Incident(id ids.Incident) (Incident, bool) {
 // Proto returns the API's form.
 func (i Incident) Proto() *api.Incident {
 	wire := &api.Incident{
-		Id: uint64(i.ID), Detector: "rtt", State: string(i.State), Verdict: string(i.Verdict), Reason: i.Reason,
+		Id: uint64(i.ID), Detector: cmp.Or(i.Detectors()...), Detectors: i.Detectors(), State: string(i.State), Verdict: string(i.Verdict), Reason: i.Reason,
 		Started: timestamppb.New(i.Started),
 		Pops:    message.Map(i.PoPs, func(name ids.PoP) string { return string(name) }),
 		Surges: message.Map(i.Surges, func(s Surge) *api.Surge {
@@ -166,10 +244,10 @@ func (i Incident) Proto() *api.Incident {
 		Timeline: message.Map(i.Timeline, Event.Proto),
 	}
 	if i.Route != nil {
-		wire.Detector, wire.Route = "bgp", i.Route.Facts()
-		if i.Route.Type == message.FeedSilent || i.Route.Type == message.FeedDown {
-			wire.Detector = "feed"
-		}
+		wire.Route = i.Route.Facts()
+	}
+	if i.Finding != nil {
+		wire.Finding = i.Finding.Proto()
 	}
 	if !i.Ended.IsZero() {
 		wire.Ended = timestamppb.New(i.Ended)

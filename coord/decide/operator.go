@@ -1,6 +1,7 @@
 package decide
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -22,9 +23,6 @@ type Authority func(ids.PoP) bool
 var ErrNotAllowed = errors.New("only the operator whose traffic or script it concerns, or the coordinator's, may do that")
 
 func (e *Engine) partsFor(incident ids.Incident, may Authority) ([]*Witness, error) {
-	if _, ok := e.Incident(incident); !ok {
-		return nil, ErrNoIncident
-	}
 	parts := slices.DeleteFunc(slices.Clone(e.active), func(w *Witness) bool { return w.Incident != incident })
 	if len(parts) == 0 {
 		return nil, errOver
@@ -38,9 +36,35 @@ func (e *Engine) partsFor(incident ids.Incident, may Authority) ([]*Witness, err
 // Mitigate approves an incident's cure, where that waits for a person.
 func (e *Engine) Mitigate(now time.Time, incident ids.Incident, by ids.PoP, may Authority) error {
 	e.now = now
-	if c := e.docket.cases[incident]; c != nil {
-		return e.approveCase(c, by, may)
+	return e.onParts(incident, by, may, e.approveCase, e.approveWitnesses, e.approveInquiry)
+}
+
+// onParts does something to each detector's part of an incident. It fails only if it does for all, with the most telling cause.
+func (e *Engine) onParts(incident ids.Incident, by ids.PoP, may Authority,
+	onCase action[*Case], onWitnesses action[ids.Incident], onInquiry action[*Inquiry],
+) error {
+	if _, ok := e.Incident(incident); !ok {
+		return ErrNoIncident
 	}
+	var results []error
+	if c := e.docket.cases[incident]; c != nil {
+		results = append(results, onCase(c, by, may))
+	}
+	results = append(results, onWitnesses(incident, by, may))
+	for _, q := range e.inquiries.sorted() {
+		if q.Incident == incident {
+			results = append(results, onInquiry(q, by, may))
+		}
+	}
+	if slices.Contains(results, nil) {
+		return nil
+	}
+	return cmp.Or(append(slices.DeleteFunc(results, func(err error) bool { return errors.Is(err, errOver) }), errOver)...)
+}
+
+type action[Part any] func(part Part, by ids.PoP, may Authority) error
+
+func (e *Engine) approveWitnesses(incident ids.Incident, by ids.PoP, may Authority) error {
 	parts, err := e.partsFor(incident, may)
 	approved := false
 	for _, w := range parts {
@@ -51,7 +75,7 @@ func (e *Engine) Mitigate(now time.Time, incident ids.Incident, by ids.PoP, may 
 		approved, w.ApprovedBy = true, by
 		e.record(w, KindNote, "mitigation is approved from %s", by)
 		if e.canWiden(w) {
-			e.replaceShift(w, w.Mitigation.Order.Shift.Via, e.movable(w, true), 0)
+			e.replaceShift(w, w.Mitigation.Order.Shift.Via, e.movable(w.PoP, w.lead().Pair.Remote, true), 0)
 		}
 		e.step(w)
 	}
@@ -86,14 +110,15 @@ func (e *Engine) unapprovable(w *Witness) error {
 // or the same alarm would bring the order straight back.
 func (e *Engine) Release(now time.Time, incident ids.Incident, by ids.PoP, may Authority) error {
 	e.now = now
-	if c := e.docket.cases[incident]; c != nil {
-		return e.resolveCase(c, by, may)
-	}
+	return e.onParts(incident, by, may, e.resolveCase, e.releaseWitnesses, e.releaseInquiry)
+}
+
+func (e *Engine) releaseWitnesses(incident ids.Incident, by ids.PoP, may Authority) error {
 	parts, err := e.partsFor(incident, may)
 	for _, w := range parts {
 		e.relearn(w, "asked from %s", by)
 		if w.mitigating() {
-			w.Mitigation.Released = now
+			w.Mitigation.Released = e.now
 			e.record(w, KindRelease, "order %d is released: asked from %s", w.Mitigation.Order.Number, by)
 		}
 	}

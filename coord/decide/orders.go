@@ -16,7 +16,10 @@ const maxGoals = 16
 
 func (e *Engine) orderShift(w *Witness, way egress) {
 	lead := w.lead()
-	shift := &message.Shift{PoP: w.PoP, Via: way.via, Remote: lead.Pair.Remote, Homes: e.movable(w, w.ApprovedBy != "")}
+	if e.remedyOrdered(func(o message.Order) bool { return shifts(o, w.PoP, lead.Pair.Remote) }) {
+		return
+	}
+	shift := &message.Shift{PoP: w.PoP, Via: way.via, Remote: lead.Pair.Remote, Homes: e.movable(w.PoP, w.lead().Pair.Remote, w.ApprovedBy != "")}
 	evidence := slices.DeleteFunc(w.raised(len(w.Surges)), func(a message.Alarm) bool { return !slices.Contains(shift.Homes, a.Pair.Home) })
 	order := message.Order{Shift: shift, Evidence: evidence[:min(len(evidence), maxGoals)]}
 	if len(evidence) == 0 {
@@ -31,9 +34,9 @@ func (e *Engine) orderShift(w *Witness, way egress) {
 
 // movable returns the home prefixes that a shift takes along. The whole PoP's
 // way out is diverted, so it is all that allow it.
-func (e *Engine) movable(w *Witness, approved bool) (homes []netip.Prefix) {
-	for _, terms := range e.pops[w.PoP].enrolment.Prefixes {
-		if terms.Mode.Allows(approved) && terms.Prefix.Addr().Is4() == w.lead().Pair.Remote.Addr().Is4() {
+func (e *Engine) movable(pop ids.PoP, remote netip.Prefix, approved bool) (homes []netip.Prefix) {
+	for _, terms := range e.pops[pop].enrolment.Prefixes {
+		if terms.Mode.Allows(approved) && terms.Prefix.Addr().Is4() == remote.Addr().Is4() {
 			homes = append(homes, terms.Prefix)
 		}
 	}
@@ -42,7 +45,7 @@ func (e *Engine) movable(w *Witness, approved bool) (homes []netip.Prefix) {
 
 // canWiden says whether approval would add to the shift in force.
 func (e *Engine) canWiden(w *Witness) bool {
-	return w.mitigating() && w.Mitigation.Order.Shift != nil && e.online(w.PoP) && len(e.movable(w, true)) > len(w.Mitigation.Order.Shift.Homes)
+	return w.mitigating() && w.Mitigation.Order.Shift != nil && e.online(w.PoP) && len(e.movable(w.PoP, w.lead().Pair.Remote, true)) > len(w.Mitigation.Order.Shift.Homes)
 }
 
 func (e *Engine) orderAnnounce(w *Witness) {
@@ -50,6 +53,8 @@ func (e *Engine) orderAnnounce(w *Witness) {
 	terms, enrolled := enrolment.Find(home)
 	order := message.Order{Announce: &message.Announce{Home: home, Target: home, Enrolment: enrolment}, Evidence: w.raised(maxGoals)}
 	switch {
+	case e.remedyOrdered(func(o message.Order) bool { return announces(o, home) }):
+		w.live.covered = e.now
 	case !enrolled || len(terms.Routes(home)) == 0:
 		e.tell(w, "%s cannot be announced: it is not enrolled as a /%d or shorter", home, message.LongestRoutable(home))
 	case !terms.Mode.Allows(w.ApprovedBy != ""):
@@ -149,7 +154,7 @@ func (e *Engine) fail(w *Witness, why string) {
 	e.record(w, KindFailed, "order %d is undone: %s", order.Number, why)
 	// A backbone that is down says nothing against the PoP behind it, which is tried again once it is back.
 	if order.Shift == nil || e.link(w.PoP, order.Shift.Via).Up {
-		e.countFailure(w, order)
+		e.countFailure(&w.Failures, order)
 	}
 	if order.Shift != nil {
 		if next, found := e.bestEgress(w, w.live.finding.pattern == unclear); found {
@@ -166,16 +171,16 @@ func (e *Engine) fail(w *Witness, why string) {
 	}
 }
 
-func (e *Engine) countFailure(w *Witness, order message.Order) {
-	if !e.now.Before(w.Failures.Retry) {
-		w.Failures = Failures{Count: w.Failures.Count}
+func (e *Engine) countFailure(f *Failures, order message.Order) {
+	if !e.now.Before(f.Retry) {
+		*f = Failures{Count: f.Count}
 	}
-	w.Failures.Retry = e.now.Add(e.policy.VerifyShift + doubled(e.policy.HoldDown, w.Failures.Count))
-	w.Failures.Count++
+	f.Retry = e.now.Add(e.policy.VerifyShift + doubled(e.policy.HoldDown, f.Count))
+	f.Count++
 	if order.Shift != nil {
-		w.Failures.Vias = append(w.Failures.Vias, order.Shift.Via)
+		f.Vias = append(f.Vias, order.Shift.Via)
 	} else {
-		w.Failures.Announce = true
+		f.Announce = true
 	}
 }
 

@@ -77,7 +77,7 @@ func (e *Engine) prescribeForOwners(c *Case, owners []owner) (best treatment, wa
 }
 
 func (c *Case) hijack() rules.Hijack {
-	return rules.Hijack{Type: string(c.merged.Type), Confidence: c.merged.Confidence, Peers: len(c.merged.Seen), Polluted: len(c.merged.Polluted)}
+	return rules.Hijack{Type: string(c.merged.Type), Plane: string(c.Plane), Confidence: c.confidence(), Peers: len(c.merged.Seen), Polluted: len(c.merged.Polluted)}
 }
 
 // stranded says why an announcement's owner cannot take its traffic. PoPs refuse the order then.
@@ -136,7 +136,7 @@ func (e *Engine) takeTurn(w *Witness, home netip.Prefix) bool {
 	}
 	if e.online(other.PoP) {
 		// Two owners that both refuse must not pass the order to and fro.
-		e.countFailure(other, other.Mitigation.Order)
+		e.countFailure(&other.Failures, other.Mitigation.Order)
 	}
 	e.release(other, "%s, and %s owns the prefix too", why, w.PoP)
 	return true

@@ -36,7 +36,7 @@ type supervision struct {
 	// evidence is when the attack was last seen, or when watching began.
 	evidence time.Time
 	// These start the current run of each; zero outside one.
-	goneSince, troubleSince, strandedSince time.Time
+	goneSince, troubleSince, strandedSince, harmlessSince time.Time
 	// refusedBy are the owners whom the order has left because they refused it.
 	refusedBy []ids.PoP
 	// window is the end of the last window seen, and retransmits the count at that time.
@@ -61,6 +61,12 @@ func (e *Engine) supervise(w *Witness) {
 	m, s := w.Mitigation, &w.live.supervision
 	if why := e.forbidden(m.Order, w.PoP); why != "" {
 		e.release(w, "%s", why)
+		return
+	}
+	if e.heldFor(&s.harmlessSince, m.Order.Shift != nil && e.rerouted(w)) >= e.policy.HoldDown {
+		e.pronounce(w, Benign, reroutedReason(w))
+		e.relearn(w, "the change has lasted for the hold-down")
+		e.release(w, "the delay has a harmless cause")
 		return
 	}
 	e.verify(w)

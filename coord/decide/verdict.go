@@ -26,6 +26,8 @@ const (
 	everywhere
 	// onBackbone is a surge on traffic that does not cross the Internet.
 	onBackbone
+	// relocated is a new way to one prefix that its reference point shares.
+	relocated
 )
 
 // finding is one reading of the evidence.
@@ -60,6 +62,9 @@ func (e *Engine) read(w *Witness) finding {
 	}
 	if rival, ok := e.standingForeignRival(w); ok {
 		return finding{rivalled, fmt.Sprintf("the delay to %s rose, and %s", lead.Pair.Remote, rival)}
+	}
+	if e.rerouted(w) {
+		return finding{relocated, reroutedReason(w)}
 	}
 	if m.Probe > lead.Threshold {
 		return readSlowProbe(m, lead)
@@ -211,7 +216,7 @@ func (e *Engine) conclude(w *Witness) {
 	if !ok {
 		return
 	}
-	benign := f.pattern == everywhere || f.pattern == onBackbone
+	benign := f.pattern == everywhere || f.pattern == onBackbone || f.pattern == relocated
 	switch {
 	case benign:
 		e.concludeBenign(w, f)
@@ -244,7 +249,9 @@ func (e *Engine) staySuspected(w *Witness, reason string) {
 
 func (e *Engine) concludeBenign(w *Witness, f finding) {
 	if w.Verdict != Benign {
-		e.leaveIncident(w)
+		if f.pattern != relocated {
+			e.leaveIncident(w)
+		}
 		e.pronounce(w, Benign, f.reason)
 	}
 	if f.pattern == everywhere {
@@ -273,7 +280,9 @@ func (e *Engine) reopen(w *Witness) {
 func (e *Engine) concludeInbound(w *Witness, f finding) {
 	home := w.lead().Pair.Home
 	if w.Verdict != Inbound {
-		e.leaveIncident(w)
+		if !e.anchored(w, home) {
+			e.leaveIncident(w)
+		}
 		earlier := slices.IndexFunc(e.active, func(other *Witness) bool {
 			return other.PoP == w.PoP && other.Verdict == Inbound && other.victim() == home && !other.Relearning
 		})

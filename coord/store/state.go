@@ -18,7 +18,7 @@ import (
 )
 
 // The versions of the JSON in log entries and snapshots. A store keeps the first until it
-// holds a customer, whom a release that knows only that one would lose without a word.
+// holds a customer or an inquiry, which a release that knows only that one would lose without a word.
 const (
 	formatWithoutRegistry = 1
 	format                = 2
@@ -39,12 +39,14 @@ func checkFormat(stable raft.StableStore) error {
 
 // entry is decide.Changes, a registry.Change or both, with the records left encoded. A snapshot is one entry that holds all.
 type entry struct {
-	Counters     *decide.Counters   `json:"counters,omitempty"`
-	Witnesses    []json.RawMessage  `json:"witnesses,omitempty"`
-	Removed      []decide.WitnessID `json:"removed,omitempty"`
-	Cases        []json.RawMessage  `json:"cases,omitempty"`
-	RemovedCases []ids.Incident     `json:"removed_cases,omitempty"`
-	Registry     *registryEntry     `json:"registry,omitempty"`
+	Counters         *decide.Counters   `json:"counters,omitempty"`
+	Witnesses        []json.RawMessage  `json:"witnesses,omitempty"`
+	Removed          []decide.WitnessID `json:"removed,omitempty"`
+	Cases            []json.RawMessage  `json:"cases,omitempty"`
+	RemovedCases     []ids.Incident     `json:"removed_cases,omitempty"`
+	Inquiries        []json.RawMessage  `json:"inquiries,omitempty"`
+	RemovedInquiries []decide.InquiryID `json:"removed_inquiries,omitempty"`
+	Registry         *registryEntry     `json:"registry,omitempty"`
 }
 
 type registryEntry struct {
@@ -52,19 +54,23 @@ type registryEntry struct {
 	Records []json.RawMessage `json:"records"`
 }
 
-// state is the Raft state machine: the latest record of each witness, case and customer.
+// state is the Raft state machine: the latest record of each witness, case, inquiry and customer.
 type state struct {
 	mu           sync.Mutex
 	counters     decide.Counters
 	witnesses    map[decide.WitnessID]json.RawMessage
 	cases        map[ids.Incident]json.RawMessage
+	inquiries    map[decide.InquiryID]json.RawMessage
 	customers    map[string]json.RawMessage
 	registryTime time.Time
 	err          error
 }
 
 func newState() *state {
-	return &state{witnesses: map[decide.WitnessID]json.RawMessage{}, cases: map[ids.Incident]json.RawMessage{}, customers: map[string]json.RawMessage{}}
+	return &state{
+		inquiries: map[decide.InquiryID]json.RawMessage{},
+		witnesses: map[decide.WitnessID]json.RawMessage{}, cases: map[ids.Incident]json.RawMessage{}, customers: map[string]json.RawMessage{},
+	}
 }
 
 // Apply implements raft.FSM.
@@ -91,7 +97,7 @@ func (s *state) merge(encoded []byte) error {
 			return err
 		}
 	}
-	return errors.Join(update(s.witnesses, e.Witnesses, e.Removed), update(s.cases, e.Cases, e.RemovedCases))
+	return errors.Join(update(s.witnesses, e.Witnesses, e.Removed), update(s.cases, e.Cases, e.RemovedCases), update(s.inquiries, e.Inquiries, e.RemovedInquiries))
 }
 
 func update[ID comparable](table map[ID]json.RawMessage, records []json.RawMessage, removed []ID) error {
@@ -119,6 +125,7 @@ func (s *state) fault() error {
 func (s *state) encode() ([]byte, error) {
 	s.mu.Lock()
 	whole := entry{Counters: new(s.counters), Witnesses: slices.Collect(maps.Values(s.witnesses)), Cases: slices.Collect(maps.Values(s.cases))}
+	whole.Inquiries = slices.Collect(maps.Values(s.inquiries))
 	if len(s.customers) > 0 {
 		whole.Registry = &registryEntry{Time: s.registryTime, Records: slices.Collect(maps.Values(s.customers))}
 	}
@@ -142,6 +149,7 @@ func (s *state) Restore(from io.ReadCloser) error {
 	defer s.mu.Unlock()
 	clear(s.witnesses)
 	clear(s.cases)
+	clear(s.inquiries)
 	clear(s.customers)
 	return s.merge(encoded)
 }

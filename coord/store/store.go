@@ -127,11 +127,25 @@ func (s *Store) Load() (Contents, error) {
 }
 
 // Save returns once the changes are on disk.
-func (s *Store) Save(changes decide.Changes) error { return s.append(changes) }
+func (s *Store) Save(changes decide.Changes) error {
+	if len(changes.Inquiries) > 0 {
+		if err := s.raiseFormat(); err != nil {
+			return err
+		}
+	}
+	return s.append(changes)
+}
+
+func (s *Store) raiseFormat() error {
+	if found, err := s.bolt.GetUint64(formatKey); err != nil || found == format {
+		return err
+	}
+	return s.bolt.SetUint64(formatKey, format)
+}
 
 // SaveRegistry returns once the change is on disk.
 func (s *Store) SaveRegistry(change registry.Change) error {
-	if err := s.bolt.SetUint64(formatKey, format); err != nil {
+	if err := s.raiseFormat(); err != nil {
 		return err
 	}
 	return s.append(map[string]registry.Change{"registry": change})

@@ -112,6 +112,8 @@ type Policy struct {
 	VerifyShift, VerifyAnnounce time.Duration
 	// DormantAfter is how long a route incident goes without an update before it is called dormant.
 	DormantAfter time.Duration
+	// Monitors is how many PoPs keep probing each protected host.
+	Monitors int
 }
 
 // Default returns the settings of an empty file.
@@ -125,7 +127,7 @@ func Default() Config {
 		Policy: Policy{
 			HoldDown: 5 * time.Minute, Lease: 30 * time.Minute,
 			VerifyShift: 3 * time.Second, VerifyAnnounce: 2 * time.Minute,
-			DormantAfter: 24 * time.Hour,
+			DormantAfter: 24 * time.Hour, Monitors: 8,
 		},
 		Rules:         rules.Set{NewLinks: rules.NewLinks{Wait: 5 * time.Minute, MinPeers: 2}},
 		ScriptTimeout: 30 * time.Second,

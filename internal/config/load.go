@@ -92,7 +92,7 @@ func (c *Config) readPrefixes(n yamlfile.Node, mode message.Mode) {
 }
 
 func (c *Config) readCoordinator(n yamlfile.Node) {
-	m := n.Mapping("embed", "hold_down", "lease", "verify_shift", "verify_announce", "dormant_after")
+	m := n.Mapping("embed", "hold_down", "lease", "verify_shift", "verify_announce", "dormant_after", "monitors")
 	c.EmbedCoordinator = yamlfile.Optional(m.Get("embed"), parse.Bool, c.EmbedCoordinator)
 	c.Policy = Policy{
 		HoldDown:       yamlfile.Optional(m.Get("hold_down"), parse.Duration, c.Policy.HoldDown),
@@ -100,6 +100,7 @@ func (c *Config) readCoordinator(n yamlfile.Node) {
 		VerifyShift:    yamlfile.Optional(m.Get("verify_shift"), parse.Duration, c.Policy.VerifyShift),
 		VerifyAnnounce: yamlfile.Optional(m.Get("verify_announce"), parse.Duration, c.Policy.VerifyAnnounce),
 		DormantAfter:   yamlfile.Optional(m.Get("dormant_after"), parse.Duration, c.Policy.DormantAfter),
+		Monitors:       yamlfile.Optional(m.Get("monitors"), parse.Count, c.Policy.Monitors),
 	}
 	// Half the limit, so that a coordinator whose clock is ahead is still obeyed.
 	if longest := message.MaxLease / 2; c.Policy.Lease < minLease || c.Policy.Lease > longest {

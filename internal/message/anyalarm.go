@@ -3,13 +3,14 @@ package message
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"time"
 
 	"outrider/api"
 	"outrider/internal/ids"
 )
 
-// AnyAlarm is an Alarm or a RouteAlarm.
+// AnyAlarm is an Alarm, a RouteAlarm or a ProbeAlarm.
 type AnyAlarm interface {
 	Head() Head
 	fmt.Stringer
@@ -26,9 +27,10 @@ type Head struct {
 // AlarmKey names what an alarm is about. A later alarm replaces an earlier one with its key.
 type AlarmKey struct {
 	PoP ids.PoP
-	// Pair is set for an Alarm, Route for a RouteAlarm.
+	// Pair is set for an Alarm, Route for a RouteAlarm, Host for a ProbeAlarm.
 	Pair  Pair
 	Route RouteKey
+	Host  netip.Addr
 }
 
 // SignedForm returns an alarm as its PoP signed it.
@@ -48,6 +50,8 @@ func OpenAlarm(v Verifier, signed *api.Signed) (AnyAlarm, error) {
 		alarm = d.rttAlarm(head, detector.Rtt)
 	case *api.Alarm_Route:
 		alarm = d.routeAlarm(head, detector.Route)
+	case *api.Alarm_Probe:
+		alarm = d.probeAlarm(head, detector.Probe)
 	default:
 		d.fail(errors.New("unknown detector"))
 	}

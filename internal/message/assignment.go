@@ -39,6 +39,7 @@ type Assignment struct {
 	Orders  []Order
 	Watches []Watch
 	Relearn []Relearn
+	Surveys []Survey
 	// Registry is nil where it has not changed since the last assignment on the stream.
 	Registry *Registry
 }
@@ -58,6 +59,7 @@ func (a Assignment) Proto(s Signer) *api.Assignment {
 				Pairs: Map(w.Pairs, Pair.Proto), References: w.References,
 			}
 		}),
+		Surveys: Map(a.Surveys, Survey.proto),
 		Relearn: Map(a.Relearn, func(r Relearn) *api.Relearn {
 			return &api.Relearn{Pair: r.Pair.Proto(), AlarmTime: timestamppb.New(r.AlarmTime)}
 		}),
@@ -99,6 +101,13 @@ func OpenAssignment(v Verifier, wire *api.Assignment) (a Assignment, refused []O
 			refused = append(refused, Outcome{Refusal: err.Error()})
 		} else {
 			a.Relearn = append(a.Relearn, relearn)
+		}
+	}
+	for _, s := range wire.GetSurveys() {
+		if survey, err := openSurvey(v, s); err != nil {
+			refused = append(refused, Outcome{Refusal: err.Error()})
+		} else {
+			a.Surveys = append(a.Surveys, survey)
 		}
 	}
 	if wire.GetRegistry() != nil {

@@ -98,6 +98,8 @@ type Enrolment struct {
 	Prefixes []EnrolledPrefix `json:"prefixes"`
 	// AS is the federation's.
 	AS ids.ASN `json:"as,omitempty"`
+	// Targets are the hosts in the prefixes that other PoPs may probe.
+	Targets []Target `json:"targets,omitempty"`
 	// Tunnel is nil where the PoP takes no customers.
 	Tunnel *TunnelOffer `json:"tunnel,omitempty"`
 	Seal   Seal         `json:"seal,omitzero"`
@@ -117,7 +119,7 @@ func (e Enrolment) Find(prefix netip.Prefix) (EnrolledPrefix, bool) {
 func (e Enrolment) Signed(s Signer) Enrolment {
 	e.Seal = seal(s, &api.Enrolment{
 		Pop: string(e.PoP), FederationAs: uint32(e.AS), Time: timestamppb.New(e.Time), Prefixes: Map(e.Prefixes, EnrolledPrefix.Proto),
-		Tunnel: e.Tunnel.Proto(),
+		Tunnel: e.Tunnel.Proto(), Targets: Map(e.Targets, Target.proto),
 	})
 	return e
 }
@@ -132,6 +134,7 @@ func OpenEnrolment(v Verifier, signed *api.Signed) (Enrolment, error) {
 	e := Enrolment{
 		PoP: ids.PoP(wire.GetPop()), AS: ids.ASN(wire.GetFederationAs()), Time: d.time(wire.GetTime()),
 		Prefixes: Map(wire.GetPrefixes(), d.enrolledPrefix), Tunnel: d.tunnelOffer(wire.GetTunnel()), Seal: sealOf(signed),
+		Targets: Map(wire.GetTargets(), d.target),
 	}
 	return e, d.result("enrolment")
 }

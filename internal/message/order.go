@@ -27,6 +27,7 @@ type Order struct {
 	ApprovedBy    ids.PoP      `json:"approved_by,omitempty"`
 	Evidence      []Alarm      `json:"evidence,omitempty"`
 	RouteEvidence []RouteAlarm `json:"route_evidence,omitempty"`
+	ProbeEvidence []ProbeAlarm `json:"probe_evidence,omitempty"`
 	Shift         *Shift       `json:"shift,omitempty"`
 	Announce      *Announce    `json:"announce,omitempty"`
 	Script        *Script      `json:"script,omitempty"`
@@ -127,7 +128,7 @@ func (o Order) Summary() *api.Order {
 // Sign returns the signed wire form.
 func (o Order) Sign(s Signer) *api.Signed {
 	wire := o.Summary()
-	wire.Evidence = append(Map(o.Evidence, SignedForm), Map(o.RouteEvidence, SignedForm)...)
+	wire.Evidence = slices.Concat(Map(o.Evidence, SignedForm), Map(o.RouteEvidence, SignedForm), Map(o.ProbeEvidence, SignedForm))
 	if o.Announce != nil {
 		wire.GetAnnounce().Enrolment = o.Announce.Enrolment.Seal.Proto()
 	}
@@ -159,6 +160,8 @@ func OpenOrder(v Verifier, signed *api.Signed) (Order, error) {
 			o.Evidence = append(o.Evidence, alarm)
 		case RouteAlarm:
 			o.RouteEvidence = append(o.RouteEvidence, alarm)
+		case ProbeAlarm:
+			o.ProbeEvidence = append(o.ProbeEvidence, alarm)
 		}
 	}
 	switch cure := wire.GetCure().(type) {

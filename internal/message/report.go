@@ -17,6 +17,7 @@ const ReportInterval = time.Second
 type Report struct {
 	Outcomes     []Outcome
 	Measurements []Measurement
+	Observations []Observation
 	// Health is nil in a report that leaves the last one standing.
 	Health *Health
 }
@@ -42,6 +43,8 @@ type Health struct {
 	Warnings                                     []string
 	Refusals                                     []Refusal
 	BackboneDropped                              uint64
+	// Located counts the probed hosts whose usual path is known.
+	Located int
 }
 
 // Refusal is a route or traffic that a PoP turns away.
@@ -85,6 +88,7 @@ func (r Report) Proto() *api.Report {
 			return &api.Outcome{Order: uint64(o.Order), Refusal: wireText(o.Refusal), Note: wireText(o.Note), Ended: o.Ended}
 		}),
 		Measurements: Map(r.Measurements, Measurement.proto),
+		Observations: Map(r.Observations, Observation.proto),
 	}
 	if r.Health != nil {
 		wire.Health = r.Health.Proto()
@@ -106,7 +110,7 @@ func (h Health) Proto() *api.Health {
 		Feeds: Map(h.Feeds, func(f Feed) *api.Feed {
 			return &api.Feed{Name: f.Name, Up: f.Up, Updates: f.Updates, Skipped: f.Skipped}
 		}),
-		Warnings: Map(h.Warnings, wireText), BackboneDropped: h.BackboneDropped,
+		Warnings: Map(h.Warnings, wireText), BackboneDropped: h.BackboneDropped, Located: uint32(h.Located),
 		Refusals: Map(h.Refusals, func(r Refusal) *api.Refusal {
 			return &api.Refusal{Kind: r.Kind, From: r.From, Prefix: PrefixText(r.Prefix), Reason: wireText(r.Reason)}
 		}),
@@ -121,6 +125,7 @@ func ParseReport(wire *api.Report) (Report, error) {
 			return Outcome{Order: ids.Order(o.GetOrder()), Refusal: o.GetRefusal(), Note: o.GetNote(), Ended: o.GetEnded()}
 		}),
 		Measurements: Map(wire.GetMeasurements(), d.measurement),
+		Observations: Map(wire.GetObservations(), d.observation),
 	}
 	if wire.GetHealth() != nil {
 		r.Health = d.health(wire.GetHealth())
@@ -144,7 +149,7 @@ func (d *decoder) health(h *api.Health) *Health {
 		Feeds: Map(h.GetFeeds(), func(f *api.Feed) Feed {
 			return Feed{Name: f.GetName(), Up: f.GetUp(), Updates: f.GetUpdates(), Skipped: f.GetSkipped()}
 		}),
-		Warnings: h.GetWarnings(), BackboneDropped: h.GetBackboneDropped(),
+		Warnings: h.GetWarnings(), BackboneDropped: h.GetBackboneDropped(), Located: int(h.GetLocated()),
 		Refusals: Map(h.GetRefusals(), func(r *api.Refusal) Refusal {
 			return Refusal{Kind: r.GetKind(), From: r.GetFrom(), Prefix: d.optionalPrefix(r.GetPrefix()), Reason: r.GetReason()}
 		}),

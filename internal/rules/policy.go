@@ -3,6 +3,7 @@ package rules
 import (
 	"path"
 	"slices"
+	"strings"
 )
 
 // Confidence is how sure a route alarm is.
@@ -63,7 +64,9 @@ var Default = Policy{{Types: []string{"*|-"}, Confidence: Likely, Cure: Announce
 
 // Hijack is what a policy looks at.
 type Hijack struct {
-	Type            string
+	Type string
+	// Plane is what probes found for the type's data-plane field, if anything.
+	Plane           string
 	Confidence      Confidence
 	Peers, Polluted int
 }
@@ -71,11 +74,23 @@ type Hijack struct {
 // Choose returns the first clause that fits, and its index; or one that observes, and -1.
 func (p Policy) Choose(h Hijack) (Clause, int) {
 	for i, c := range p {
-		if c.FitsType(h.Type) && h.Confidence.AtLeast(c.Confidence) && h.Peers >= c.Peers && h.Polluted >= c.Polluted {
+		if (c.FitsType(h.Type) || c.FitsType(WithPlane(h.Type, h.Plane))) && h.Confidence.AtLeast(c.Confidence) && h.Peers >= c.Peers && h.Polluted >= c.Polluted {
 			return c, i
 		}
 	}
 	return Clause{Cure: Observe}, -1
+}
+
+// Planes are the values of a type's data-plane field: blackhole, imposture and man in the middle.
+var Planes = []string{"BH", "IM", "MM"}
+
+// WithPlane fills in a type's data-plane field. A clause for the type without it still fits.
+func WithPlane(hijackType, plane string) string {
+	fields := strings.Split(hijackType, "|")
+	if len(fields) == 4 && plane != "" {
+		fields[2] = plane
+	}
+	return strings.Join(fields, "|")
 }
 
 // FitsType says whether the clause is for a type of hijack.

@@ -90,9 +90,10 @@ func sameConditions(a, b rules.Clause) bool {
 	return slices.Equal(a.Types, b.Types) && a.Confidence == b.Confidence && a.Peers == b.Peers && a.Polluted == b.Polluted
 }
 
-// permits leaves out a clause's confidence and impact, which only the coordinator can add up.
+// permits leaves out a clause's confidence, impact and data plane, which only the coordinator can add up.
 func permits(c rules.Clause, cure rules.Cure, hijack message.RouteType, o message.Order) bool {
-	return c.Cure == cure && hijack.IsHijack() && c.FitsType(string(hijack)) && (!c.Manual || o.ApprovedBy != "")
+	fits := c.FitsType(string(hijack)) || slices.ContainsFunc(rules.Planes, func(plane string) bool { return c.FitsType(rules.WithPlane(string(hijack), plane)) })
+	return c.Cure == cure && hijack.IsHijack() && fits && (!c.Manual || o.ApprovedBy != "")
 }
 
 func allowed(e message.Enrolment, home netip.Prefix, o message.Order) (message.EnrolledPrefix, error) {
@@ -112,7 +113,8 @@ func (g Guard) checkShift(o message.Order) ([]sbas.Shift, error) {
 	switch {
 	case !via.PoP || s.Via == self:
 		return nil, fmt.Errorf("%q is not another PoP of the federation", s.Via)
-	case !slices.ContainsFunc(o.Evidence, func(a message.Alarm) bool { return a.Raised && a.PoP == self && a.Pair.Remote == s.Remote }):
+	case !slices.ContainsFunc(o.Evidence, func(a message.Alarm) bool { return a.Raised && a.PoP == self && a.Pair.Remote == s.Remote }) &&
+		!slices.ContainsFunc(o.ProbeEvidence, func(a message.ProbeAlarm) bool { return a.Raised && a.PoP == self && a.Target.Prefix == s.Remote }):
 		return nil, fmt.Errorf("it carries no alarm of ours about %s", s.Remote)
 	}
 	var shifts []sbas.Shift
@@ -166,6 +168,11 @@ func (g Guard) witnessed(o message.Order, owner ids.PoP) bool {
 	var witnesses []ids.PoP
 	for _, alarm := range o.Evidence {
 		if alarm.Raised && alarm.Pair.Home == a.Home && a.Target == a.Home {
+			witnesses = append(witnesses, alarm.PoP)
+		}
+	}
+	for _, alarm := range o.ProbeEvidence {
+		if alarm.Raised && alarm.Target.Prefix == a.Home && a.Target == a.Home {
 			witnesses = append(witnesses, alarm.PoP)
 		}
 	}

@@ -1,0 +1,279 @@
+package decide
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"outrider/coord/fusion"
+	"outrider/internal/ids"
+	"outrider/internal/message"
+)
+
+// maxUnalarmed bounds the inquiries that other detectors' alarms start, and so the probes that one path change costs.
+const maxUnalarmed = 16
+
+// InquiryID numbers inquiries from 1.
+type InquiryID uint64
+
+// Inquiry is all PoPs' probing of one host while some detector has its doubts. It is stored,
+// and part of an incident, only once it has an alarm or a verdict.
+//
+// Its exported fields are stored; the JSON names are part of the store's format.
+type Inquiry struct {
+	ID       InquiryID      `json:"id"`
+	Incident ids.Incident   `json:"incident"`
+	Target   message.Target `json:"target"`
+	// Protected says that the prefix is a PoP's home prefix.
+	Protected bool      `json:"protected,omitempty"`
+	Opened    time.Time `json:"opened"`
+	Closed    time.Time `json:"closed,omitzero"`
+	// Alarms has each PoP's latest.
+	Alarms []message.ProbeAlarm `json:"alarms,omitempty"`
+	// Finding is the most telling so far. A cure or the attack's end takes the evidence away, not the verdict.
+	Finding  fusion.Finding `json:"finding"`
+	Remedies []*Remedy      `json:"remedies,omitempty"`
+	Timeline Timeline       `json:"timeline"`
+
+	// latest is the finding on today's evidence, whose verdict has stood since changed.
+	latest  fusion.Finding
+	changed time.Time
+	views   map[ids.PoP]observed
+	// grounds is another detector's alarm that keeps it open, and conflict the more-specific in that.
+	grounds  message.AnyAlarm
+	conflict netip.Prefix
+}
+
+// inquiries holds them all. open is keyed by subjectOf.
+type inquiries struct {
+	all   map[InquiryID]*Inquiry
+	open  map[netip.Prefix]*Inquiry
+	dirty map[InquiryID]bool
+	// closed is in the order of closing.
+	closed []*Inquiry
+}
+
+// subjectOf tells inquiries apart. In a remote prefix, PoPs may each know another host.
+func subjectOf(target message.Target, protected bool) netip.Prefix {
+	if protected {
+		return message.HostPrefix(target.Host)
+	}
+	return target.Prefix
+}
+
+func (q *Inquiry) subject() netip.Prefix { return subjectOf(q.Target, q.Protected) }
+
+func (q *Inquiry) filed() bool { return q.Incident != 0 }
+
+func (q *Inquiry) raised() []message.ProbeAlarm {
+	return slices.DeleteFunc(slices.Clone(q.Alarms), func(a message.ProbeAlarm) bool { return !a.Raised })
+}
+
+func (q *Inquiry) alarmOf(pop ids.PoP) *message.ProbeAlarm {
+	if i := slices.IndexFunc(q.Alarms, func(a message.ProbeAlarm) bool { return a.PoP == pop }); i >= 0 {
+		return &q.Alarms[i]
+	}
+	return nil
+}
+
+func (s *inquiries) sorted() []*Inquiry {
+	return slices.SortedFunc(maps.Values(s.open), func(a, b *Inquiry) int { return cmp.Compare(a.ID, b.ID) })
+}
+
+func (e *Engine) restoreInquiries(stored []*Inquiry) {
+	s := &e.inquiries
+	*s = inquiries{all: map[InquiryID]*Inquiry{}, open: map[netip.Prefix]*Inquiry{}, dirty: map[InquiryID]bool{}}
+	for _, q := range stored {
+		if s.all[q.ID], q.changed = q, e.now; q.Closed.IsZero() {
+			s.open[q.subject()] = q
+		} else {
+			s.closed = append(s.closed, q)
+		}
+		for _, a := range q.Alarms {
+			e.advance(a.Head())
+		}
+		for _, r := range q.Remedies {
+			r.supervision.evidence = e.now
+		}
+	}
+	slices.SortFunc(s.closed, func(a, b *Inquiry) int { return cmp.Or(a.Closed.Compare(b.Closed), cmp.Compare(a.ID, b.ID)) })
+}
+
+func (e *Engine) openInquiry(target message.Target, protected bool) *Inquiry {
+	q := e.inquiries.open[subjectOf(target, protected)]
+	if q == nil {
+		e.counters.Inquiry++
+		q = &Inquiry{ID: e.counters.Inquiry, Target: target, Protected: protected, Opened: e.now, changed: e.now}
+		e.inquiries.open[q.subject()] = q
+	}
+	return q
+}
+
+// enter puts a line on an inquiry's timeline, which makes it part of an incident.
+func (e *Engine) enter(q *Inquiry, at ids.PoP, kind Kind, format string, args ...any) {
+	if !q.filed() {
+		e.inquiries.all[q.ID] = q
+		if q.Incident = e.incidentAround(q); q.Incident == 0 {
+			q.Incident = e.nextIncident()
+		}
+	}
+	event := Event{Time: e.now, Incident: q.Incident, Kind: kind, PoP: at, Prefix: q.Target.Prefix, Text: fmt.Sprintf(format, args...)}
+	if kind == KindAlarm {
+		event.Time = q.alarmOf(at).Time
+	}
+	q.Timeline.keep(event)
+	e.events = append(e.events, event)
+	e.inquiries.dirty[q.ID] = true
+}
+
+func (e *Engine) takeProbeAlarm(a message.ProbeAlarm) {
+	target, protected := a.Target, false
+	if post := e.posts[target.Host]; post != nil {
+		target, protected = post.target, true
+	} else if q := e.inquiries.open[message.HostPrefix(target.Host)]; q != nil {
+		target, protected = q.Target, q.Protected // its owner has yet to reconnect
+	}
+	q := e.inquiries.open[subjectOf(target, protected)]
+	if q == nil && a.Raised && e.probeAlarmsOf(a.PoP) < message.MaxSurveys {
+		q = e.openInquiry(target, protected)
+	}
+	if q == nil {
+		return
+	}
+	switch known := q.alarmOf(a.PoP); {
+	case known == nil && a.Raised:
+		q.Alarms = append(q.Alarms, a)
+	case known == nil || !a.Raised && (!known.Raised || known.Target.Host != a.Target.Host):
+		return
+	default:
+		*known = a
+	}
+	e.enter(q, a.PoP, map[bool]Kind{true: KindAlarm, false: KindCleared}[a.Raised], "%s", a)
+	e.stepInquiry(q)
+}
+
+func (e *Engine) probeAlarmsOf(pop ids.PoP) (count int) {
+	for _, q := range e.inquiries.open {
+		if a := q.alarmOf(pop); a != nil && a.Raised {
+			count++
+		}
+	}
+	return count
+}
+
+// dropUnsentProbeAlarms ends those that a PoP did not repeat when it reconnected.
+func (e *Engine) dropUnsentProbeAlarms(pop ids.PoP, resent map[message.AlarmKey]bool) {
+	for _, q := range e.inquiries.sorted() {
+		if a := q.alarmOf(pop); a != nil && a.Raised && !resent[a.Head().Key] {
+			a.Raised = false
+			e.enter(q, pop, KindCleared, "the PoP reconnected without its probe alarm")
+		}
+	}
+}
+
+// inquire starts an inquiry for each alarm of the other detectors that probes can speak to, and moves all on.
+func (e *Engine) inquire() {
+	room := maxUnalarmed
+	for _, q := range e.inquiries.open {
+		if q.grounds, q.conflict = nil, (netip.Prefix{}); len(q.Alarms) == 0 {
+			room--
+		}
+	}
+	doubt := func(target message.Target, protected, mayOpen bool, grounds message.AnyAlarm) *Inquiry {
+		if e.inquiries.open[subjectOf(target, protected)] == nil {
+			if !mayOpen || room <= 0 {
+				return &Inquiry{}
+			}
+			room--
+		}
+		q := e.openInquiry(target, protected)
+		q.grounds = grounds
+		return q
+	}
+	for _, c := range e.docket.openCases() {
+		for _, post := range e.postsIn(c.merged.Prefix) {
+			if !c.merged.Type.IsHijack() || c.Aside != "" {
+				break
+			}
+			if q := doubt(post.target, true, true, c.merged); c.merged.Prefix.Bits() > post.target.Prefix.Bits() {
+				q.conflict = c.merged.Prefix
+			}
+		}
+	}
+	for _, w := range e.active {
+		lead := w.lead()
+		if w.Relearning || w.live.asked.IsZero() {
+			continue
+		}
+		for _, post := range e.postsIn(lead.Pair.Home) {
+			if w.Verdict == Inbound || w.Verdict == Suspected {
+				doubt(post.target, true, true, lead)
+			}
+		}
+		if w.Verdict != Inbound && !w.live.measured[w.PoP].Secure {
+			doubt(message.Target{Prefix: lead.Pair.Remote, Host: lead.Peer.Addr(), Ports: []uint16{lead.Peer.Port()}}, false, w.Verdict != Benign, lead)
+		}
+	}
+	for _, q := range e.inquiries.sorted() {
+		e.stepInquiry(q)
+	}
+}
+
+func (e *Engine) stepInquiry(q *Inquiry) {
+	e.judge(q)
+	e.remedy(q)
+	if len(q.raised()) == 0 && q.grounds == nil && !slices.ContainsFunc(q.Remedies, (*Remedy).inForce) {
+		e.closeInquiry(q)
+	}
+}
+
+func (e *Engine) closeInquiry(q *Inquiry) {
+	s := &e.inquiries
+	if delete(s.open, q.subject()); !q.filed() {
+		return
+	}
+	q.Closed, s.dirty[q.ID] = e.now, true
+	if len(q.Alarms) > 0 {
+		e.enter(q, q.Alarms[0].PoP, KindResolved, "no probe finds anything wrong with %s any more", q.Target.Prefix)
+	}
+	for i := range q.Alarms {
+		q.Alarms[i].Seal = message.Seal{}
+	}
+	if s.closed = append(s.closed, q); len(s.closed) > History {
+		oldest := s.closed[0]
+		s.closed, s.dirty[oldest.ID] = s.closed[1:], true
+		delete(s.all, oldest.ID)
+		for _, a := range oldest.Alarms {
+			if s.open[oldest.subject()] == nil {
+				delete(e.latest, a.Head().Key)
+			}
+		}
+	}
+}
+
+func (q *Inquiry) state() State {
+	switch harmless := q.Finding.Verdict == fusion.Benign || q.Finding.Verdict == fusion.Down; {
+	case slices.ContainsFunc(q.Remedies, (*Remedy).inForce):
+		return Mitigating
+	case harmless || len(q.Alarms) == 0:
+		return Ignored // the weakest, so that it leaves the state to the other detectors' alarms
+	case len(q.raised()) > 0:
+		return Ongoing
+	}
+	return Resolved
+}
+
+func (q *Inquiry) incident() Incident {
+	incident := Incident{
+		ID: q.Incident, State: q.state(), Started: q.Opened, Ended: q.Closed, Timeline: q.Timeline.of(q.Incident),
+		PoPs: message.Map(q.Alarms, func(a message.ProbeAlarm) ids.PoP { return a.PoP }), Probed: len(q.Alarms) > 0,
+		Finding: &Finding{q.Finding, q.Target}, Orders: q.orders(),
+	}
+	if len(q.Alarms) > 0 {
+		incident.Reason = q.Alarms[0].Reason
+	}
+	return incident
+}
