@@ -47,10 +47,11 @@ func (c *Coordinator) changeRegistry(change registry.Change) error {
 	return c.registry.Apply(change)
 }
 
-func (c *Coordinator) customerStatus(customer message.Customer) *api.CustomerStatus {
-	return &api.CustomerStatus{
-		Enrolled: customer.Proto(), FederationAs: uint32(c.id.Roster.AS), Problems: registry.Problems(time.Now(), c.federation, customer),
+func (c *Coordinator) statuses(customers ...message.Customer) (statuses []*api.CustomerStatus) {
+	for i, problems := range c.registry.Problems(time.Now(), c.federation, customers...) {
+		statuses = append(statuses, &api.CustomerStatus{Enrolled: customers[i].Proto(), FederationAs: uint32(c.id.Roster.AS), Problems: problems})
 	}
+	return statuses
 }
 
 func (s service) EnrolCustomer(ctx context.Context, request *api.EnrolCustomerRequest) (*api.EnrolCustomerResponse, error) {
@@ -76,7 +77,7 @@ func (s service) EnrolCustomer(ctx context.Context, request *api.EnrolCustomerRe
 			c.log.Info("customer enrolled", "customer", application.Name, "by", by.Name, "update", known)
 		}
 		customer, _ := c.registry.Customer(application.Name)
-		return &api.EnrolCustomerResponse{Customer: c.customerStatus(customer), Known: known, Changed: changed}, nil
+		return &api.EnrolCustomerResponse{Customer: c.statuses(customer)[0], Known: known, Changed: changed}, nil
 	})
 }
 
@@ -121,10 +122,10 @@ func (s service) ListCustomers(request *api.ListCustomersRequest, stream api.Coo
 	c := s.c
 	customers, err := ask(stream.Context(), c, false, func() ([]*api.CustomerStatus, error) {
 		if request.GetName() == "" {
-			return append(message.Map(c.registry.Published().Customers, c.customerStatus), c.configuredCustomers()...), nil
+			return append(c.statuses(c.registry.Published().Customers...), c.configuredCustomers()...), nil
 		}
 		if customer, found := c.registry.Customer(request.GetName()); found {
-			return []*api.CustomerStatus{c.customerStatus(customer)}, nil
+			return c.statuses(customer), nil
 		}
 		return nil, c.notEnrolled(request.GetName())
 	})

@@ -1,8 +1,10 @@
 package registry
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -147,22 +149,22 @@ func (r *Registry) checkCustomers(c message.Customer) error {
 	return nil
 }
 
+// checkPoPs gives a PoP's bare word weight only where the customer names it, so that no member
+// can lock an owner out. Elsewhere it takes a grant to hold a prefix, and Problems reports the rest.
 func (r *Registry) checkPoPs(now time.Time, f Federation, c message.Customer) error {
 	enrolled := r.enrolledLately(now)
+	_, known := r.customers[c.Name]
 	for _, pop := range f.Roster.PoPs() {
-		enrolment := f.Enrolments[pop.Name]
-		if err := checkOffer(c, pop.Name, enrolment.Tunnel); err != nil {
+		enrolment, named := f.Enrolments[pop.Name], slices.Contains(c.PoPs, pop.Name)
+		if err := checkNameAndKey(c, pop.Name, enrolment.Tunnel); err != nil && (named || !known) {
 			return err
 		}
-		homes := message.Map(enrolment.Prefixes, func(e message.EnrolledPrefix) netip.Prefix { return e.Prefix })
-		homes = slices.DeleteFunc(homes, func(home netip.Prefix) bool { return enrolled[home] })
-		for _, prefix := range c.Prefixes {
-			if err := checkApart(prefix, homes, "a home prefix of PoP "+string(pop.Name)); err != nil {
-				return err
-			}
-		}
-		if !slices.Contains(c.PoPs, pop.Name) {
+		if !named {
 			continue
+		}
+		homes := ownHomes(enrolment, enrolled)
+		if err := checkClaims(c, pop.Name, enrolment.Tunnel, homes); err != nil {
+			return err
 		}
 		count := len(homes) + len(c.Secure())
 		for _, other := range r.others(c.Name) {
@@ -195,31 +197,44 @@ func (r *Registry) enrolledLately(now time.Time) map[netip.Prefix]bool {
 	return enrolled
 }
 
-// checkOffer holds a customer against what a PoP's config file says.
-func checkOffer(c message.Customer, pop ids.PoP, offer *message.TunnelOffer) error {
+func ownHomes(enrolment message.Enrolment, enrolled map[netip.Prefix]bool) []netip.Prefix {
+	homes := message.Map(enrolment.Prefixes, func(e message.EnrolledPrefix) netip.Prefix { return e.Prefix })
+	return slices.DeleteFunc(homes, func(home netip.Prefix) bool { return enrolled[home] })
+}
+
+func inConfig(c message.ConfiguredCustomer, pop ids.PoP) string {
+	return fmt.Sprintf("customer %s in the config of PoP %s", c.Name, pop)
+}
+
+func checkNameAndKey(c message.Customer, pop ids.PoP, offer *message.TunnelOffer) error {
 	if offer == nil {
 		return nil
 	}
-	secure := c.Secure()
 	for _, configured := range offer.Configured {
-		who := fmt.Sprintf("customer %s in the config of PoP %s", configured.Name, pop)
 		if configured.Name == c.Name {
-			return fmt.Errorf("its name is taken by %s", who)
+			return fmt.Errorf("its name is taken by %s", inConfig(configured, pop))
 		} else if configured.WireGuardKey == c.WireGuardKey {
-			return fmt.Errorf("its WireGuard key is taken by %s", who)
-		}
-		for _, prefix := range secure {
-			if err := checkApart(prefix, configured.Prefixes, "held by "+who); err != nil {
-				return err
-			}
-		}
-	}
-	for _, prefix := range secure {
-		if err := checkApart(prefix, offer.Addresses, "a tunnel subnet of PoP "+string(pop)); err != nil {
-			return err
+			return fmt.Errorf("its WireGuard key is taken by %s", inConfig(configured, pop))
 		}
 	}
 	return nil
+}
+
+// checkClaims holds a customer against the prefixes in a PoP's config file.
+func checkClaims(c message.Customer, pop ids.PoP, offer *message.TunnelOffer, homes []netip.Prefix) (err error) {
+	claim := func(ours, theirs []netip.Prefix, whose string) {
+		for _, prefix := range ours {
+			err = cmp.Or(err, checkApart(prefix, theirs, whose))
+		}
+	}
+	if secure := c.Secure(); offer != nil {
+		for _, configured := range offer.Configured {
+			claim(secure, configured.Prefixes, "held by "+inConfig(configured, pop))
+		}
+		claim(secure, offer.Addresses, "a tunnel subnet of PoP "+string(pop))
+	}
+	claim(c.Prefixes, homes, "a home prefix of PoP "+string(pop))
+	return err
 }
 
 func (r *Registry) checkSize(name string, encoded []byte) error {
@@ -241,8 +256,16 @@ func (r *Registry) checkSize(name string, encoded []byte) error {
 // deedWarning is how long before its end a deed is pointed out.
 const deedWarning = 30 * 24 * time.Hour
 
-// Problems says what no longer fits an enrolled customer, and how to mend it.
-func Problems(now time.Time, f Federation, c message.Customer) []string {
+// Problems says what does not fit each enrolled customer, and how to mend it.
+func (r *Registry) Problems(now time.Time, f Federation, customers ...message.Customer) [][]string {
+	enrolled, homes := r.enrolledLately(now), map[ids.PoP][]netip.Prefix{}
+	for pop, enrolment := range f.Enrolments {
+		homes[pop] = ownHomes(enrolment, enrolled)
+	}
+	return message.Map(customers, func(c message.Customer) []string { return f.problems(now, c, homes) })
+}
+
+func (f Federation) problems(now time.Time, c message.Customer, homes map[ids.PoP][]netip.Prefix) []string {
 	var problems []string
 	add := func(err error) {
 		if err != nil {
@@ -256,9 +279,12 @@ func Problems(now time.Time, f Federation, c message.Customer) []string {
 		}
 	}
 	add(CheckRequest(f.Roster, c.Request))
+	for _, pop := range slices.Sorted(maps.Keys(f.Enrolments)) {
+		add(checkNameAndKey(c, pop, f.Enrolments[pop].Tunnel))
+		add(checkClaims(c, pop, f.Enrolments[pop].Tunnel, homes[pop]))
+	}
 	for _, tunnel := range c.Tunnels {
-		if enrolment, heard := f.Enrolments[tunnel.PoP]; heard {
-			add(checkOffer(c, tunnel.PoP, enrolment.Tunnel))
+		if _, heard := f.Enrolments[tunnel.PoP]; heard {
 			add(f.checkTunnel(tunnel))
 		}
 	}

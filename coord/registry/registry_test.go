@@ -53,8 +53,8 @@ func newOffice(t *testing.T) *office {
 	return &office{Registry: New(), t: t, ca: must(identity.LoadAuthority(dir)), now: time.Now(), f: Federation{
 		Roster: roster, Verifier: id, Enrolments: map[ids.PoP]message.Enrolment{
 			"a": {Tunnel: &message.TunnelOffer{Port: 51820, Addresses: prefixes("198.18.240.1/24", "2001:db8:240::1/64"), Configured: []message.ConfiguredCustomer{configured}}},
-			"b": {Tunnel: &message.TunnelOffer{Port: 51821, Addresses: prefixes("198.18.241.2/29")}},
-			"c": {Prefixes: []message.EnrolledPrefix{{Prefix: netip.MustParsePrefix("198.18.50.0/24")}}},
+			"b": {Prefixes: []message.EnrolledPrefix{{Prefix: netip.MustParsePrefix("198.18.50.0/24")}}, Tunnel: &message.TunnelOffer{Port: 51821, Addresses: prefixes("198.18.241.2/29")}},
+			"c": {},
 		},
 	}}
 }
@@ -114,7 +114,7 @@ func (o *office) restart() {
 
 func (o *office) problems(name string) string {
 	c, _ := o.Customer(name)
-	return strings.Join(Problems(o.now, o.f, c), "\n")
+	return strings.Join(o.Problems(o.now, o.f, c)[0], "\n")
 }
 
 var atA, atB, atBoth = []ids.PoP{"a"}, []ids.PoP{"b"}, []ids.PoP{"a", "b"}
@@ -194,15 +194,36 @@ func TestAPrefixThatClashesIsRefused(t *testing.T) {
 	o.enrol(o.request("acme", atA, "198.18.0.0/23", "2001:db8:1::/48", "192.0.2.0/24"))
 	for prefix, want := range map[string]string{
 		"198.18.1.0/24": "customer acme's", "198.18.0.0/22": "customer acme's", "2001:db8::/47": "customer acme's",
-		"198.18.30.0/23": "granted to PoP c", "198.18.40.0/25": "customer legacy in the config of PoP a", "198.18.50.0/24": "home prefix of PoP c",
+		"198.18.30.0/23": "granted to PoP c", "198.18.40.0/25": "customer legacy in the config of PoP a", "198.18.50.0/24": "home prefix of PoP b",
 		"198.18.200.0/24": "pool", "100.127.255.0/25": "internal prefix", "198.18.241.0/24": "tunnel subnet of PoP b",
 		"198.19.3.0/24": "endpoint of PoP d, so the tunnel would loop", "0.0.0.0/0": "too wide", "2000::/3": "too wide",
 		"10.1.0.0/16": "not globally routable", "172.0.0.0/8": "not globally routable", "240.0.0.0/24": "not globally routable",
 		"fd00::/48": "not globally routable", "::ffff:198.18.9.0/120": "not globally routable",
 	} {
-		testenv.WantError(t, o.try(o.request("new", atA, prefix)), prefix, want)
+		testenv.WantError(t, o.try(o.request("new", atBoth, prefix)), prefix, want)
 	}
 	testenv.Equal(t, len(o.Published().Customers), 1)
+}
+
+func TestAPoPWithoutAGrantCannotLockAnOwnerOut(t *testing.T) {
+	for _, c := range []struct {
+		pops         []ids.PoP
+		prefix, want string
+	}{
+		{atB, "198.18.40.0/24", "customer legacy in the config of PoP a"}, {atB, "198.18.240.0/24", "tunnel subnet of PoP a"},
+		{atA, "198.18.50.0/23", "home prefix of PoP b"},
+	} {
+		o := newOffice(t)
+		o.enrol(o.request("acme", c.pops, c.prefix))
+		if got := o.problems("acme"); !strings.Contains(got, c.want) {
+			t.Errorf("%q is not in %q", c.want, got)
+		}
+	}
+	o := newOffice(t)
+	testenv.WantError(t, o.try(o.request("legacy", atB)), "name is taken")
+	o.enrol(o.request("acme", atB))
+	o.f.Enrolments["a"].Tunnel.Configured[0].Name = "acme"
+	o.enrol(o.request("acme", atB))
 }
 
 func TestARequestThatDoesNotFitIsRefused(t *testing.T) {
