@@ -90,7 +90,7 @@ func private(flows ...flow) condition {
 
 // leavesBy: the flows go to the Internet from this PoP, and from no other.
 func leavesBy(pop string, flows ...flow) condition {
-	want := fmt.Sprintf("%s leave by PoP %s", list(flows), pop)
+	want := fmt.Sprintf("PoP %s is the way out for %s", pop, list(flows))
 	return condition{want, func(s span) (string, bool) {
 		for _, f := range flows {
 			if pops := s.gateways(f, false); !slices.Equal(pops, []string{pop}) {

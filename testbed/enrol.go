@@ -165,6 +165,13 @@ func (l *lab) connectAsPrinted(ctx context.Context, c customer) error {
 	return err
 }
 
+// allSessionsUp waits for the sessions that no traffic shows, such as those with a backup PoP.
+func allSessionsUp() step {
+	return func(ctx context.Context, l *lab) error {
+		return l.awaitStatus(ctx, "every BGP session", func(s status) bool { return s.SessionsUp == s.Sessions })
+	}
+}
+
 // expel has the customer's operator remove it.
 func expel(name string) step {
 	return func(ctx context.Context, l *lab) error {

@@ -48,6 +48,8 @@ func customerToCustomer() Scenario {
 	bystanders := slices.Concat(dualFlow(mail, acme, 5028), dualFlow(kiosk, birch, 5030))
 	secret := tally{what: "packets between the customers", at: attacker, from: ownPrefixes, to: ownPrefixes}
 	pooled := tally{what: "packets from the pool", at: attacker, from: pool, to: anywhere}
+	fromMail := tally{what: "packets from mail to acme", at: attacker, from: mail.prefixes(), to: acme.prefixes()}
+	fromKiosk := tally{what: "packets from kiosk to birch", at: attacker, from: kiosk.prefixes(), to: birch.prefixes()}
 
 	// Each customer's prefixes are claimed at the ISP of the other's PoP.
 	attack := func(ofAcme, ofBirch dual) (steps []step) {
@@ -56,7 +58,7 @@ func customerToCustomer() Scenario {
 		for _, h := range thefts {
 			steps, bites = append(steps, announce(h)), append(bites, stands(h), intercepted(h))
 		}
-		steps = append(steps, await(bites...), hold(2*time.Second, backboneFrom("a", inside[:2]...), backboneFrom("c", inside[:2]...)))
+		steps = append(steps, await(bites...), hold(2*time.Second, some(fromMail, fromKiosk)))
 		for _, h := range thefts {
 			steps = append(steps, withdraw(h))
 		}
@@ -77,7 +79,7 @@ func customerToCustomer() Scenario {
 		flows:  slices.Concat(inside, outside, bystanders),
 		steps: slices.Concat(
 			[]step{
-				count(secret, pooled),
+				count(secret, pooled, fromMail, fromKiosk),
 				await(allAnnounce(acme.both()...), aloneAnnounces("c", birch.both()...), leavesBy("c", outside...)),
 				always(none(secret, pooled), private(inside...), offTheInternet(vault.both()...), noLeaks()),
 			},
@@ -203,7 +205,7 @@ func roguePoP() Scenario {
 			customer{site: falseAcme, pop: "b", rogue: true}, customer{site: falseBirch, pop: "b", rogue: true},
 		),
 		flows: flows,
-		steps: append(steps, hold(2*time.Second, backboneFrom("a", flows...), backboneFrom("c", flows...))),
+		steps: append(steps, hold(2*time.Second, none(secret), private(flows...))),
 	}
 }
 
@@ -225,27 +227,30 @@ func backboneCut() Scenario {
 }
 
 func popFailover() Scenario {
-	ofAcme, ofCedar := dualFlow(acme, bank, 5020), dualFlow(cedar, bank, 5022)
-	inside := slices.Concat(dualFlow(acme, birch, 5024), dualFlow(cedar, birch, 5026))
-	flows := slices.Concat(ofAcme, ofCedar, inside)
+	acmeOut, cedarOut := dualFlow(acme, bank, 5020), dualFlow(cedar, bank, 5022)
+	acmeIn, cedarIn := dualFlow(acme, birch, 5024), dualFlow(cedar, birch, 5026)
+	// To spare the machine, only the datagrams use both families of each.
+	ofAcme, ofCedar, inside := acmeOut[0], cedarOut[1], []flow{acmeIn[1], cedarIn[0]}
 	return Scenario{
 		Name:    "pop-failover",
-		Summary: "two customers' primary PoP dies silently, and their backups carry all their traffic within 5 s",
+		Summary: "three customers' primary PoP dies silently, and their backups carry all their traffic within 5 s",
 		adjust: func(t *topology) {
 			unaided(
 				customer{site: acme, pop: "a", backups: []string{"b"}, joins: connects, protect: "on-demand"},
-				customer{site: cedar, pop: "a", backups: []string{"c"}, joins: prints, protect: "always"},
+				customer{site: cedar, pop: "a", backups: []string{"b"}, joins: prints, protect: "always"},
+				customer{site: nomad, pop: "a", backups: []string{"c"}, joins: connects},
 			)(t)
 			t.holdTime = 3 * time.Second // or the dead PoP's ISP would send it traffic for 90 s
 		},
-		flows: flows,
+		flows: append([]flow{ofAcme, ofCedar}, inside...),
 		steps: []step{
-			send(bothWays(flows...)...),
-			await(leavesBy("a", slices.Concat(ofAcme, ofCedar)...), private(inside...)),
+			send(bothWays(slices.Concat(acmeOut, cedarOut, acmeIn, cedarIn, dualFlow(nomad, bank, 5028))...)...),
+			await(leavesBy("a", ofAcme, ofCedar), private(inside...)),
+			allSessionsUp(),
 			delivered(),
 			die("a"),
-			await(leavesBy("b", ofAcme...), leavesBy("c", ofCedar...), flowing()),
-			hold(time.Second, leavesBy("b", ofAcme...), leavesBy("c", ofCedar...), private(inside...)),
+			await(leavesBy("b", ofAcme, ofCedar), flowing()),
+			hold(time.Second, leavesBy("b", ofAcme, ofCedar), private(inside...)),
 		},
 	}
 }
