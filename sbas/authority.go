@@ -41,7 +41,10 @@ func newAuthority(authorisations []Authorisation, self ids.PoP, homes []HomePref
 // around yields prefix and then ever wider ones.
 func around(prefix netip.Prefix) iter.Seq[netip.Prefix] {
 	return func(yield func(netip.Prefix) bool) {
-		for bits := prefix.Bits(); bits >= 0 && yield(netip.PrefixFrom(prefix.Addr(), bits).Masked()); bits-- {
+		for bits := prefix.Bits(); bits >= 0; bits-- {
+			if !yield(netip.PrefixFrom(prefix.Addr(), bits).Masked()) {
+				return
+			}
 		}
 	}
 }

@@ -71,11 +71,11 @@ func (cfg Config) endpoints() (endpoints []endpoint) {
 	return endpoints
 }
 
-// prefixesOf returns a customer's home prefixes, or for "" those behind the main table.
-func (cfg Config) prefixesOf(customer string) []netip.Prefix {
+// attachedPrefixes returns the home prefixes behind the main table.
+func (cfg Config) attachedPrefixes() []netip.Prefix {
 	var prefixes []netip.Prefix
 	for _, home := range cfg.Prefixes {
-		if home.Customer == customer {
+		if home.Customer == "" {
 			prefixes = append(prefixes, home.Prefix)
 		}
 	}

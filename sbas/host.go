@@ -27,7 +27,7 @@ func (p *PoP) warnAboutHost() {
 	p.kernelMu.Lock()
 	attached := p.host.attached
 	p.kernelMu.Unlock()
-	for _, prefix := range p.config().prefixesOf("") {
+	for _, prefix := range p.config().attachedPrefixes() {
 		if _, found := attached[prefix]; !found {
 			log.Warn("a home prefix is not announced until the main table has a route for it", "prefix", prefix)
 		}
@@ -68,7 +68,7 @@ func (p *PoP) keepSocketsFresh(ctx context.Context) error {
 func (p *PoP) observeHost() error {
 	p.hostMu.Lock()
 	defer p.hostMu.Unlock()
-	attached, err := kernel.Attached(p.config().prefixesOf(""))
+	attached, err := kernel.Attached(p.config().attachedPrefixes())
 	if err != nil {
 		return err
 	}

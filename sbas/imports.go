@@ -64,14 +64,14 @@ func (cfg Config) validateRoutes(f facts) *imports {
 	for _, home := range cfg.Prefixes {
 		home.Origin = cmp.Or(home.Origin, cfg.AS)
 		enrolled[home.Prefix] = home
-		err := cfg.checkHomeROA(home)
-		if err == nil {
+		switch err := cfg.checkHomeROA(home); {
+		case err == nil:
 			valid = append(valid, home)
-		} else if home.Customer != "" {
+		case home.Customer == "":
+			in.refuse(KindPoP, string(cfg.Name), home.Prefix, err)
+		default:
 			in.refuse(KindCustomer, home.Customer, home.Prefix, err)
 			continue
-		} else {
-			in.refuse(KindPoP, string(cfg.Name), home.Prefix, err)
 		}
 		in.homes[home.Prefix] = home
 	}

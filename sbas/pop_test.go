@@ -32,11 +32,11 @@ func TestFederation(t *testing.T) {
 		{"a rogue PoP attracts nothing", f.testRoguePoP},
 		{"always, unless SBAS-only", f.testAlwaysAndSBASOnly},
 		{"a pool customer", f.testPoolCustomer},
-		{"a backup takes over", f.testBackup},
 		{"drift is repaired", f.testDrift},
 		{"stray datagrams are counted", f.testStrayDatagrams},
 		{"a cut link fails over", f.testFailover},
 		{"a crash doubles nothing", f.testCrash},
+		{"a backup takes over", f.testBackup}, // late, since a's sessions may flap after it
 		{"an exit leaves nothing", f.testExit},
 	} {
 		if !t.Run(step.name, step.run) {

@@ -46,9 +46,9 @@ func (p *PoP) Update(r Registry) error {
 	if err := p.Check(r); err != nil {
 		return err
 	}
-	attached := p.config().prefixesOf("")
+	attached := p.config().attachedPrefixes()
 	p.store(r)
-	hostChanged := !slices.Equal(attached, p.config().prefixesOf(""))
+	hostChanged := !slices.Equal(attached, p.config().attachedPrefixes())
 	if !isClosed(p.ready) || p.reconcile(hostChanged) != nil {
 		p.hostChanged.Store(true)
 		p.requestReconcile()
