@@ -73,11 +73,12 @@ func (c *chooser) watchLinks(ctx context.Context) {
 		for i, link := range c.p.backbone.Links() {
 			pop := i + 1
 			policy.Usable[pop] = link.Up && c.known[pop].Load()
-			if !link.Up {
+			switch {
+			case !link.Up:
 				stranded += c.kernel.Count(kernel.Exit(pop))
-			} else if rtts[pop] == 0 {
+			case rtts[pop] == 0:
 				rtts[pop] = link.RTT
-			} else {
+			default:
 				rtts[pop] += (link.RTT - rtts[pop]) / rttSmoothing
 			}
 		}

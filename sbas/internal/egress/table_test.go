@@ -100,6 +100,19 @@ func (n *naive) length(host netip.Addr, pop PoP, routed []PoP) int {
 	return max(upTo(host.BitLen()), upTo(shared))
 }
 
+func (n *naive) check(t *rapid.T, forwarding map[netip.Prefix]PoP, hosts []netip.Addr) {
+	for _, host := range hosts {
+		if got, _ := longest(forwarding, host, host.BitLen()); got != n.choose(host) {
+			t.Fatalf("%s leaves by %d, want %d", host, got, n.choose(host))
+		}
+	}
+	for p, via := range forwarding {
+		if around, _ := longest(forwarding, p.Addr(), p.Bits()-1); around == via {
+			t.Fatalf("the entry for %s is needless", p)
+		}
+	}
+}
+
 func TestTableAgreesWithNaiveChooser(t *testing.T) {
 	const pops = 4
 	var hosts []netip.Addr
@@ -144,16 +157,7 @@ func TestTableAgreesWithNaiveChooser(t *testing.T) {
 		}
 		settle := func(t *rapid.T) {
 			enter(forwarding, table.Settle(model.now))
-			for _, host := range hosts {
-				if got, _ := longest(forwarding, host, host.BitLen()); got != model.choose(host) {
-					t.Fatalf("%s leaves by %d, want %d", host, got, model.choose(host))
-				}
-			}
-			for p, via := range forwarding {
-				if around, _ := longest(forwarding, p.Addr(), p.Bits()-1); around == via {
-					t.Fatalf("the entry for %s is needless", p)
-				}
-			}
+			model.check(t, forwarding, hosts)
 		}
 		t.Repeat(map[string]func(*rapid.T){
 			"apply": apply, "apply more": apply, "settle": settle, "settle again": settle,
