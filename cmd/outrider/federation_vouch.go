@@ -26,7 +26,7 @@ func parseDeedTerm(text string) (time.Duration, error) {
 	for suffix, unit := range map[string]time.Duration{"y": 365 * day, "d": day} {
 		number, found := strings.CutSuffix(strings.ToLower(text), suffix)
 		if count, err := strconv.ParseInt(strings.TrimSpace(number), 10, 64); found && err == nil && count > 0 {
-			return min(time.Duration(count), longest/unit) * unit, nil
+			return time.Duration(min(count, int64(longest/unit))) * unit, nil
 		}
 	}
 	term, err := parse.Duration(text)

@@ -112,9 +112,9 @@ func (o *office) restart() {
 	}
 }
 
-func (o *office) problems(name string) string {
-	c, _ := o.Customer(name)
-	return strings.Join(o.Problems(o.now, o.f, c)[0], "\n")
+// problems are those of the one customer there is.
+func (o *office) problems() string {
+	return strings.Join(o.Problems(o.now, o.f, o.Published().Customers...)[0], "\n")
 }
 
 var atA, atB, atBoth = []ids.PoP{"a"}, []ids.PoP{"b"}, []ids.PoP{"a", "b"}
@@ -163,10 +163,10 @@ func TestOnlyANewerRequestOfTheOwnerChangesACustomer(t *testing.T) {
 	testenv.WantError(t, o.apply(o.Enrol(o.now, o.f, o.signAs("thief", o.request("acme", atA, "198.18.2.0/24")), "a")), "another owner's key")
 
 	o.now = o.now.AddDate(0, 11, 15)
-	testenv.Equal(t, strings.HasPrefix(o.problems("acme"), "its deed ends on"), true)
+	testenv.Equal(t, strings.HasPrefix(o.problems(), "its deed ends on"), true)
 	o.enrol(newer)
 	testenv.Equal(t, must(o.Enrol(o.now, o.f, shortDeed, "a")), Change{})
-	testenv.Equal(t, o.problems("acme"), "")
+	testenv.Equal(t, o.problems(), "")
 
 	o.remove("acme")
 	o.now = o.now.Add(2 * Quarantine)
@@ -215,7 +215,7 @@ func TestAPoPWithoutAGrantCannotLockAnOwnerOut(t *testing.T) {
 	} {
 		o := newOffice(t)
 		o.enrol(o.request("acme", c.pops, c.prefix))
-		if got := o.problems("acme"); !strings.Contains(got, c.want) {
+		if got := o.problems(); !strings.Contains(got, c.want) {
 			t.Errorf("%q is not in %q", c.want, got)
 		}
 	}
@@ -293,11 +293,11 @@ func TestAChangedTunnelIsReportedAndMendedByEnrollingAgain(t *testing.T) {
 		request := o.request("acme", atBoth)
 		before := strings.Fields(o.enrol(request))
 		change(o.f.Enrolments["b"].Tunnel)
-		if got := o.problems("acme"); !strings.Contains(got, want) {
+		if got := o.problems(); !strings.Contains(got, want) {
 			t.Errorf("%q is not in %q", want, got)
 		}
 		after := strings.Fields(o.enrol(request))
 		testenv.Equal(t, slices.Equal(after[:2], before[:2]), true)
-		testenv.Equal(t, o.problems("acme"), "")
+		testenv.Equal(t, o.problems(), "")
 	}
 }
