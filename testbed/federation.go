@@ -115,7 +115,7 @@ func (l *lab) enrolMembers(ctx context.Context) error {
 			add = append(add, "--coordinator")
 		}
 		for _, c := range l.topology.customersOf(p.name) {
-			if !c.rogue {
+			if !c.ungranted {
 				add = append(add, repeated("--prefix", c.owned())...)
 			}
 		}

@@ -202,7 +202,7 @@ func (l *lab) startRouter(h *host) error {
 func (l *lab) awaitRoutes(ctx context.Context) error {
 	var everything []netip.Prefix
 	for _, h := range l.hosts {
-		if c, _ := l.topology.customer(h.name); h.router != nil && !c.rogue {
+		if h.router != nil && !l.topology.customer(h.name).rogue {
 			everything = append(everything, h.router.Config.Originate...)
 		}
 	}

@@ -73,7 +73,7 @@ func offer(rogue string, prefixes dual, tail ...ids.ASN) step {
 		for i, s := range h.router.Config.Sessions {
 			prefix := prefixes[familyOf(s.Remote)]
 			others := slices.DeleteFunc(s.Forged, func(f bird.Forgery) bool { return f.Prefix == prefix })
-			h.router.Config.Sessions[i].Forged = append(others, bird.Forgery{Prefix: prefix, Tail: tail})
+			h.router.Config.Sessions[i].Forged = slices.Concat(others, []bird.Forgery{{Prefix: prefix, Tail: tail}})
 		}
 		return h.router.Reload()
 	}

@@ -182,14 +182,14 @@ func roguePoP() Scenario {
 	flows := dualFlow(acme, birch, 5020)
 	secret := tally{what: "packets between the customers", at: "b", from: ownPrefixes, to: ownPrefixes}
 	steps := []step{count(secret), always(none(secret), private(flows...), unmoved("a", "c"))}
-	for i, accomplice := range []site{falseAcme, falseBirch} {
+	for i, accomplice := range []site{falseBirch, falseAcme} {
 		// What bank sends shows that the claims are live: on the Internet, they are a hijack like any other.
 		prey := tally{what: "packets from bank", at: accomplice.name, from: bank.prefixes(), to: accomplice.prefixes()}
 		parts := accomplice.lowerHalves()
 		claims := append(accomplice.both(), parts[:]...)
 		steps = append(steps,
 			count(prey),
-			send(dualFlow(bank, []site{acme, birch}[i], uint16(5030+2*i))...),
+			send(dualFlow(bank, []site{birch, acme}[i], uint16(5030+2*i))...),
 			offer(accomplice.name, accomplice.prefixes()),
 			offer(accomplice.name, parts),
 			await(aloneAnnounces("b", parts[:]...), some(prey)),
@@ -202,7 +202,8 @@ func roguePoP() Scenario {
 		Summary: "a PoP announces the prefixes of other PoPs' customers, and parts of them, and attracts nothing from those PoPs",
 		adjust: unaided(
 			customer{site: acme, pop: "a", joins: connects, protect: "on-demand"},
-			customer{site: falseAcme, pop: "b", rogue: true}, customer{site: falseBirch, pop: "b", rogue: true},
+			customer{site: falseBirch, pop: "b", rogue: true, ungranted: true},
+			customer{site: falseAcme, pop: "b", rogue: true, ungranted: true},
 		),
 		flows: flows,
 		steps: append(steps, hold(2*time.Second, none(secret), private(flows...))),

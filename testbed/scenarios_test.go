@@ -259,6 +259,7 @@ func TestSBASScenariosCanFail(t *testing.T) {
 		saw      string
 	}{
 		"backbone-cut with no other path": {backboneCut(), func(t *topology) { t.backbone = t.backbone[1:] }, "do not"},
+		"rogue-pop with a grant":          {roguePoP(), func(t *topology) { t.customers[2].ungranted = false }, "b sees packets"},
 		"pop-failover with no backup":     {popFailover(), func(t *topology) { t.customers[0].backups = nil }, "acme>bank"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -171,8 +171,7 @@ func (t topology) hasTunnel(pop string) bool {
 
 // popOf returns the PoP that serves a site, or "" for a remote one.
 func (t topology) popOf(site string) string {
-	c, _ := t.customer(site)
-	return c.pop
+	return t.customer(site).pop
 }
 
 // peersOf returns the transit ASes that give their routes to a collector.

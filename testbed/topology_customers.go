@@ -21,8 +21,9 @@ type customer struct {
 	more     []dual   // further prefixes
 	sbasOnly bool     // the further prefixes are kept off the Internet
 	// A rogue's router announces nothing until a step tells it to, and then anything.
-	// In a PoP's config file, its prefixes are another's, which the federation never granted that PoP.
 	rogue bool
+	// ungranted: its PoP's config file lists it, but the roster does not give that PoP its prefixes.
+	ungranted bool
 }
 
 // joining is how a customer comes to its PoP.
@@ -65,11 +66,12 @@ func (t *topology) enrol(customers ...customer) {
 	}
 }
 
-func (t topology) customer(name string) (customer, bool) {
+// customer returns the zero value for any other host.
+func (t topology) customer(name string) customer {
 	if i := slices.IndexFunc(t.customers, func(c customer) bool { return c.name == name }); i >= 0 {
-		return t.customers[i], true
+		return t.customers[i]
 	}
-	return customer{}, false
+	return customer{}
 }
 
 func (t topology) hasPool() bool { return slices.ContainsFunc(t.customers, customer.fromPool) }
