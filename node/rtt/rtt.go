@@ -42,6 +42,9 @@ type Window struct {
 	Min        time.Duration
 	Samples    int
 	Peer       netip.AddrPort // the remote endpoint that gave the last sample
+	// TTL is the TTL or hop limit of the inbound packet that closed the window,
+	// or 0 if that is unknown, as it is when the packet came over the backbone.
+	TTL uint8
 }
 
 // Engine measures live traffic.
