@@ -5,6 +5,7 @@ package customers
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -138,6 +139,9 @@ func (s Sources) with(cfg config.Config, customers ...message.Customer) (config.
 	}
 	cfg.Customers, cfg.Prefixes = slices.Clone(cfg.Customers), slices.Clone(cfg.Prefixes)
 	for _, c := range customers {
+		if err := s.checkSparesServices(c); err != nil {
+			return cfg, err
+		}
 		password, err := tunnel.SessionPassword(s.Identity.WireGuardKey, c.WireGuardKey)
 		if err != nil {
 			return cfg, err
@@ -151,6 +155,23 @@ func (s Sources) with(cfg config.Config, customers ...message.Customer) (config.
 		}
 	}
 	return cfg, s.Fits(cfg)
+}
+
+// checkSparesServices keeps a customer that is not connected from cutting this PoP off from those who could remove it.
+func (s Sources) checkSparesServices(c message.Customer) error {
+	services := map[netip.Addr]string{}
+	for _, member := range s.Members {
+		services[member.Address] = "member " + string(member.Name)
+	}
+	if cache, err := netip.ParseAddrPort(s.Config.RTRServer); err == nil {
+		services[cache.Addr()] = "the RPKI cache"
+	}
+	for _, address := range slices.SortedFunc(maps.Keys(services), netip.Addr.Compare) {
+		if i := slices.IndexFunc(c.Prefixes, func(p netip.Prefix) bool { return p.Contains(address) }); i >= 0 {
+			return fmt.Errorf("%s holds %s, the address of %s, which must be reached without a tunnel", c.Prefixes[i], address, services[address])
+		}
+	}
+	return nil
 }
 
 // withPoolRules has the route checks watch each pool as a whole, not its single addresses.

@@ -189,3 +189,14 @@ func TestTheFile(t *testing.T) {
 	_, err := Load(testenv.File(t, File, `{"format": 2}`), w.Identity)
 	testenv.WantError(t, err, "upgrade it")
 }
+
+func TestNoCustomerMayHoldAnAddressThatThePoPDependsOn(t *testing.T) {
+	w := newWorld(t)
+	w.Members, w.Config.RTRServer = []identity.Member{{Subject: identity.Subject{Name: "hq", Coordinator: true}, Address: ip("198.18.1.9")}}, "[2001:db8:1::9]:323"
+	w.enrol("first", "198.18.1.0/24", "a")
+	w.enrol("second", "2001:db8:1::/48", "a")
+	m := w.Merge(now)
+	testenv.Equal(t, m.Config.Prefixes, nil)
+	testenv.WantError(t, fmt.Errorf("%v", m.Refusals), "the address of member hq")
+	testenv.WantError(t, fmt.Errorf("%v", m.Refusals), "the address of the RPKI cache")
+}
