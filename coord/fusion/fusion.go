@@ -2,7 +2,7 @@
 package fusion
 
 import (
-	"net/netip"
+	"slices"
 
 	"outrider/internal/ids"
 	"outrider/internal/message"
@@ -84,15 +84,21 @@ type Finding struct {
 }
 
 // Judge applies the table.
-func Judge(Evidence) Finding { return Finding{} }
-
-// Candidate is a PoP that could monitor a target.
-type Candidate struct {
-	PoP      ids.PoP
-	Operator ids.Operator
-	// Route has the routers on its way to the target, with a zero for a silent one.
-	Route []netip.Addr
+func Judge(evidence Evidence) Finding {
+	s := readScene(evidence)
+	rule := table[slices.IndexFunc(table, func(r rule) bool { return r.fits(s) })]
+	f := Finding{Rule: rule.name, Verdict: rule.verdict, Confidence: rule.confidence}
+	if f.Verdict == Hijack {
+		s.markAffected()
+		f.Plane, f.Direction = s.plane(), Outbound
+		f.Fork, f.Stray = s.parting()
+		if s.Protected {
+			f.Direction = Inbound
+		}
+	}
+	f.Affected = s.names(func(v *sight) bool { return v.affected })
+	f.Clean = s.names(func(v *sight) bool { return v.clean() })
+	f.Rerouted = s.names(func(v *sight) bool { return v.clean() && v.rerouted })
+	f.Explanation = s.explain(rule, f)
+	return f
 }
-
-// Monitors picks up to count candidates whose paths share the least. One seed always gives the same choice.
-func Monitors(candidates []Candidate, count int, seed uint64) []ids.PoP { return nil }

@@ -1,0 +1,84 @@
+package fusion
+
+import "outrider/internal/rules"
+
+// rule is a row of the table. Its words are shown in docs/fusion.md and in every explanation.
+type rule struct {
+	name       string
+	verdict    Verdict
+	confidence rules.Confidence
+	when       string
+	fits       func(*scene) bool
+}
+
+// table is read from the top, and the first rule that fits wins. signs.go says what each sign is.
+var table = []rule{
+	{
+		"reflection", Hijack, rules.Likely,
+		"a reflect-scan reached another host than the owner's",
+		func(s *scene) bool { return s.some(func(v *sight) bool { return v.diverted }) },
+	},
+	{
+		"confirmed-route", Hijack, rules.Certain,
+		"a route contradicts the config, and a PoP's path strays to silence or to another host",
+		func(s *scene) bool {
+			return s.routeAlarm(rules.Certain) && s.some(func(v *sight) bool { return v.strays && (v.silent || v.stranger) })
+		},
+	},
+	{
+		"route-and-probe", Hijack, rules.Likely,
+		"a likely or certain route alarm stands, and a PoP's path strays, or it meets silence or another host",
+		func(s *scene) bool { return s.routeAlarm(rules.Likely) && s.some((*sight).telling) },
+	},
+	{
+		"new-way", Unclear, "",
+		"every path that strays leads to the owner's host by a way not seen before, as with a new provider or another anycast site",
+		func(s *scene) bool {
+			return s.some(func(v *sight) bool { return v.strays }) && !s.some(func(v *sight) bool { return v.telling() && !v.newWay })
+		},
+	},
+	{
+		"several-operators", Hijack, rules.Likely,
+		"PoPs of two operators or more each have a path that strays, or two signs",
+		func(s *scene) bool { return s.operators(func(v *sight) bool { return v.strays || v.twoSigns() }) >= 2 },
+	},
+	{
+		"two-signs", Hijack, rules.Likely,
+		"one PoP has two signs, and another has a clean view or reaches the real host from inside",
+		func(s *scene) bool {
+			return s.some(func(v *sight) bool {
+				return v.twoSigns() && (s.some((*sight).clean) || s.insideAnswers && (v.silent || v.stranger))
+			})
+		},
+	},
+	{
+		"route-and-path", Hijack, rules.Likely,
+		"a PoP's path strays through the AS that a suspicious route blames",
+		func(s *scene) bool { return s.some(func(v *sight) bool { return v.strays && v.blamed }) },
+	},
+	{
+		"unconfirmed", Hijack, rules.Suspicious,
+		"one operator's path strays, or it has two signs, and nothing bears that out",
+		func(s *scene) bool { return s.some(func(v *sight) bool { return v.strays || v.twoSigns() }) },
+	},
+	{
+		"down", Down, "",
+		"nobody gets an answer and no path strays; against a route alarm, the owner's PoP must find the host silent too",
+		func(s *scene) bool {
+			return s.some((*sight).looks) && !s.some(func(v *sight) bool { return v.looks() && (v.Silent < steadyRounds || v.parted) }) &&
+				(s.insideSilent || !s.routeAlarm(""))
+		},
+	},
+	{
+		"shared-change", Benign, "",
+		"a path changed and follows a reference point's, with no sign, other fingerprint or route alarm anywhere",
+		func(s *scene) bool {
+			return s.some(func(v *sight) bool { return v.follows && v.clean() }) && !s.routeAlarm("") && !s.some((*sight).doubtful)
+		},
+	},
+	{
+		"too-little", Unclear, "",
+		"no other rule fits",
+		func(*scene) bool { return true },
+	},
+}
