@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"net/netip"
 	"path/filepath"
 	"reflect"
 	"time"
@@ -79,12 +80,15 @@ func Open(ctx context.Context, cfg config.Config, id *identity.Identity, log *sl
 	for _, member := range id.Roster.Members {
 		federation.Operators[member.Name] = member.Operator
 	}
-	return &Coordinator{
+	var c *Coordinator
+	federation.Entitled = func(prefix netip.Prefix) []ids.PoP { return c.registry.Entitled(c.federation.Roster, prefix) }
+	c = &Coordinator{
 		id: id, log: log, store: kept, listener: listener, work: make(chan func(), batch), stopped: make(chan struct{}),
 		engine:   decide.New(cfg.Policy, federation, stored.Changes, time.Now()),
 		registry: customers, federation: registry.Federation{Roster: id.Roster, Verifier: id, Enrolments: map[ids.PoP]message.Enrolment{}},
 		sessions: map[ids.PoP]*session{}, followers: map[chan decide.Event]struct{}{},
-	}, nil
+	}
+	return c, nil
 }
 
 // Run serves until ctx ends.

@@ -51,6 +51,8 @@ type Federation struct {
 	Coordinator ids.PoP
 	// Quorum is how many operators' alarms stand in for the owner's.
 	Quorum int
+	// Entitled, if set, returns the PoPs that alone may own a prefix. Where it names none, any may.
+	Entitled func(netip.Prefix) []ids.PoP
 }
 
 // Engine is the state machine. It is not safe for concurrent use.

@@ -23,7 +23,14 @@ type owner struct {
 // owners finds all who enrolled the longest home prefix that covers the case's:
 // first those whose own alarm is raised, then those that are online.
 func (e *Engine) owners(c *Case) (owners []owner) {
+	var entitled []ids.PoP
+	if e.federation.Entitled != nil {
+		entitled = e.federation.Entitled(c.merged.Prefix)
+	}
 	for _, name := range slices.Sorted(maps.Keys(e.pops)) {
+		if len(entitled) > 0 && !slices.Contains(entitled, name) {
+			continue
+		}
 		enrolment := e.pops[name].enrolment
 		for _, terms := range enrolment.Prefixes {
 			switch {

@@ -2,6 +2,7 @@ package decide
 
 import (
 	"maps"
+	"net/netip"
 	"slices"
 	"testing"
 	"time"
@@ -164,4 +165,13 @@ func TestACuresOwnDelayAtAnotherOwnerDoesNotKeepItAlive(t *testing.T) {
 	w.run(time.Minute)
 	w.wantOwners()
 	w.wantCount(KindOrder, 1)
+}
+
+func TestALongerClaimDoesNotDisplaceAnEntitledOwner(t *testing.T) {
+	w := newWorld(t, message.Auto)
+	w.engine.federation.Entitled = func(netip.Prefix) []ids.PoP { return []ids.PoP{"a"} }
+	w.pops["b"].protect(half, message.Observe)
+	w.connect("b")
+	w.sight("a", half, "S|0|-|-").send()
+	w.wantOwners("a")
 }

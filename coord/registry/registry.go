@@ -119,6 +119,22 @@ func (r *Registry) Customer(name string) (message.Customer, bool) {
 	return customer, found
 }
 
+// Entitled returns the PoPs that a customer's request or a grant allows to carry all of a prefix.
+func (r *Registry) Entitled(roster identity.Roster, prefix netip.Prefix) (pops []ids.PoP) {
+	covers := func(held netip.Prefix) bool { return message.Covers(held, prefix) }
+	for _, member := range roster.Members {
+		if slices.ContainsFunc(member.Prefixes, covers) {
+			pops = append(pops, member.Name)
+		}
+	}
+	for _, customer := range r.Published().Customers {
+		if slices.ContainsFunc(customer.Prefixes, covers) {
+			pops = append(pops, customer.PoPs...)
+		}
+	}
+	return pops
+}
+
 // Enrol grants an application, or says why not. The change has no record where all is as it was.
 func (r *Registry) Enrol(now time.Time, f Federation, a message.Application, by ids.PoP) (Change, error) {
 	if a.FromPool() {

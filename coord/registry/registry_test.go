@@ -202,6 +202,8 @@ func TestAPrefixThatClashesIsRefused(t *testing.T) {
 	} {
 		testenv.WantError(t, o.try(o.request("new", atBoth, prefix)), prefix, want)
 	}
+	o.f.Roster.Members[0].PoP = false
+	testenv.WantError(t, o.try(o.request("new", atB, "198.19.0.0/24")), "address of coordinator a")
 	testenv.Equal(t, len(o.Published().Customers), 1)
 }
 
@@ -299,5 +301,13 @@ func TestAChangedTunnelIsReportedAndMendedByEnrollingAgain(t *testing.T) {
 		after := strings.Fields(o.enrol(request))
 		testenv.Equal(t, slices.Equal(after[:2], before[:2]), true)
 		testenv.Equal(t, o.problems(), "")
+	}
+}
+
+func TestRequestsAndGrantsEntitlePoPs(t *testing.T) {
+	o := newOffice(t)
+	o.enrol(o.request("acme", atBoth, "198.18.0.0/23"))
+	for prefix, want := range map[string][]ids.PoP{"198.18.1.0/24": atBoth, "198.18.30.0/24": {"c"}, "198.18.0.0/22": nil, "198.18.50.0/24": nil} {
+		testenv.Equal(t, o.Entitled(o.f.Roster, netip.MustParsePrefix(prefix)), want)
 	}
 }
