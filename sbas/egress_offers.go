@@ -3,7 +3,6 @@ package sbas
 import (
 	"context"
 	"maps"
-	"math"
 	"net/netip"
 	"slices"
 	"sync"
@@ -163,10 +162,13 @@ func (o *offerer) look(prefixes []netip.Prefix) {
 	}
 	sightings := make([]way.Sighting, len(prefixes))
 	for i, prefix := range prefixes {
-		path, neighbor, ok := o.e.p.rib.BestPath(prefix, o.usable)
-		sightings[i] = way.Sighting{Prefix: prefix, Withdrawn: !ok, Length: uint8(min(len(path), math.MaxUint8)), Loading: !o.sessions[neighbor].loaded}
-		if len(path) > 0 {
-			sightings[i].Origin = path[len(path)-1]
+		route, ok := o.e.p.rib.BestRoute(prefix, o.usable)
+		sightings[i] = way.Sighting{Prefix: prefix, Withdrawn: !ok, Loading: !o.sessions[route.Neighbor].loaded}
+		if n := len(route.Path); n > 0 {
+			sightings[i].Origin, sightings[i].Length = route.Path[n-1], uint8(min(n, way.Stale-1))
+		}
+		if route.Stale {
+			sightings[i].Length = way.Stale
 		}
 	}
 	updates := o.offers.See(sightings, time.Now())

@@ -21,9 +21,12 @@ type Offer struct {
 	// Change is nil unless the origin changed lately.
 	Change *Change
 	Origin ids.ASN
-	// Length is that of the AS path.
+	// Length is that of the AS path, or Stale.
 	Length uint8
 }
+
+// Stale is the length of a route that is kept only while its upstream restarts.
+const Stale = math.MaxUint8
 
 // Change tells of a new origin. It is never modified.
 type Change struct {
@@ -77,11 +80,14 @@ func (p Policy) Choose(matches [][]Match, verdict Verdict) Choice {
 		if !p.hasRoute(matches, pop) || slices.Contains(verdict.Dropping, pop) {
 			continue
 		}
-		// From the weightiest: avoided, distrusted, the metric, the order.
-		const avoided, distrusted, metric = 1 << 17, 1 << 16, 1 << 8
+		// From the weightiest: avoided, distrusted, stale, the metric, the order.
+		const avoided, distrusted, stale, metric = 1 << 18, 1 << 17, 1 << 16, 1 << 8
 		cost := place + metric*p.measure(matches, verdict, pop)
 		if p.Avoid[pop] {
 			cost += avoided
+		}
+		if narrowest(matches[pop]).Length == Stale {
+			cost += stale
 		}
 		if cost < trusting {
 			trusting, choice.Suspect = cost, pop

@@ -72,6 +72,7 @@ func (n *naive) choose(host netip.Addr) PoP {
 			return other != pop && slices.Contains([]ids.ASN{own.Change.First, own.Change.Last}, theirs.Origin)
 		})
 	})
+	prefer(func(pop PoP) bool { own, _ := route(pop); return own.Length != Stale })
 	if n.ByLength {
 		return slices.MinFunc(left, func(a, b PoP) int { return cmp.Compare(n.length(host, a, routed), n.length(host, b, routed)) })
 	}
@@ -131,7 +132,7 @@ func TestTableAgreesWithNaiveChooser(t *testing.T) {
 	updates := func(now time.Time) *rapid.Generator[Update] {
 		return rapid.Custom(func(t *rapid.T) Update {
 			u := Update{Prefix: prefixes.Draw(t, "prefix"), Withdrawn: rapid.IntRange(0, 3).Draw(t, "withdrawn") == 3}
-			u.Origin, u.Length = origins.Draw(t, "origin"), rapid.Uint8Range(1, 4).Draw(t, "length")
+			u.Origin, u.Length = origins.Draw(t, "origin"), rapid.SampledFrom([]uint8{1, 2, 3, 4, Stale}).Draw(t, "length")
 			if rapid.Bool().Draw(t, "changed") {
 				u.Change = &Change{now.Add(-time.Duration(rapid.IntRange(0, 70).Draw(t, "age")) * time.Second), origins.Draw(t, "first"), origins.Draw(t, "last")}
 			}
@@ -215,6 +216,7 @@ func TestChoose(t *testing.T) {
 		"a lone more-specific":      {byLength, [][]Match{{route(23, 3)}, {route(23, 4), route(24, 1)}, {route(23, 9)}}, Choice{}},
 		"a default is not short":    {byLength, [][]Match{{route(24, 5)}, {route(0, 1)}, nil}, Choice{}},
 		"avoided, but the only one": {newPolicy(3, false, 2), [][]Match{nil, nil, {route(24, 1)}}, Choice{Via: 2}},
+		"a stale route":             {newPolicy(3, false), [][]Match{{route(24, Stale)}, {route(0, 9)}, nil}, Choice{Via: 1}},
 		"a changed origin":          {byLength, [][]Match{{stolen(24, 1)}, {route(24, 4)}, nil}, Choice{Via: 1, Shunned: true}},
 		"a change everywhere":       {byLength, [][]Match{{stolen(24, 1)}, {stolen(24, 4)}, nil}, Choice{}},
 	} {

@@ -1,24 +1,21 @@
 package speaker
 
-import (
-	"net/netip"
+import "net/netip"
 
-	"outrider/internal/ids"
-)
-
-// BestPath returns the AS path, which must not be changed, of the route that Best chooses.
-func (r *RIB) BestPath(prefix netip.Prefix, usable func(neighbor netip.Addr) bool) (path []ids.ASN, neighbor netip.Addr, ok bool) {
+// BestRoute returns the route that Best chooses. Its path must not be changed.
+func (r *RIB) BestRoute(prefix netip.Prefix, usable func(neighbor netip.Addr) bool) (Route, bool) {
 	for {
 		hop, ok := r.Best(prefix, usable)
 		if !ok {
-			return nil, netip.Addr{}, false
+			return Route{}, false
 		}
 		s := r.session(hop.Neighbor)
 		s.mu.Lock()
 		e, found := s.routes.Get(entry{prefix: prefix})
+		stale := found && s.stale(e)
 		s.mu.Unlock()
 		if found { // or else it was withdrawn this moment
-			return e.path, hop.Neighbor, true
+			return Route{Prefix: prefix, Neighbor: hop.Neighbor, Path: e.path, Since: e.since, Stale: stale}, true
 		}
 	}
 }
