@@ -171,7 +171,8 @@ func (in *imports) sources(f facts) map[wgtypes.Key][]netip.Prefix {
 	sources := map[wgtypes.Key][]netip.Prefix{}
 	for _, customer := range in.Customers {
 		var set netipx.IPSetBuilder
-		if !f.customers[customer.Name].cut {
+		// Without RPKI data we can carry nothing, and a tunnel that answered would draw the customer from its backup.
+		if !f.customers[customer.Name].cut && in.VRPs != nil {
 			// Widest first, so that its own prefix inside another's comes back.
 			for _, prefix := range slices.SortedFunc(slices.Values(append(hostPrefixes(customer.Addresses), owned[customer.Name]...)), netip.Prefix.Compare) {
 				set.AddPrefix(prefix)

@@ -53,7 +53,13 @@ func (in *imports) exports(secure secureTable, announcements []Announcement) (ma
 
 func (in *imports) poolStands(pool netip.Prefix, secure secureTable) bool {
 	_, routed := secure[pool]
-	return routed && in.checkValid(pool, in.AS) == nil
+	if !routed || in.checkValid(pool, in.AS) != nil {
+		return false
+	}
+	// Cut off from the others, we would only swallow their customers' traffic.
+	return !in.isolated || slices.ContainsFunc(in.Prefixes, func(home HomePrefix) bool {
+		return pool.Overlaps(home.Prefix) && secure[home.Prefix].owner == in.Name
+	})
 }
 
 // offer says how a secure prefix is advertised without an order.
@@ -78,7 +84,7 @@ func (in *imports) offer(prefix netip.Prefix) speaker.Advertisement {
 	case route.private:
 		offer.Audience = speaker.Upstream
 	}
-	if offer.SBASOnly {
+	if offer.SBASOnly || route.inward {
 		offer.Audience &^= speaker.Upstream
 	}
 	if offer.Audience&speaker.Upstream == 0 {
@@ -89,10 +95,12 @@ func (in *imports) offer(prefix netip.Prefix) speaker.Advertisement {
 
 // sbasOnly returns a route that keeps prefix off the Internet, or the zero prefix.
 // The owner of a wider prefix has no say over a part that is another's.
+// Where we hear the customer ourselves, no other PoP speaks for it.
 func (in *imports) sbasOnly(prefix netip.Prefix) netip.Prefix {
+	firstHand := slices.ContainsFunc(slices.Concat(in.serving(prefix)...), func(c candidate) bool { return c.pop == in.Name })
 	for wider := range around(prefix) {
 		for _, c := range in.candidates[wider] {
-			if c.sbasOnly && in.serves(c, wider, prefix) {
+			if c.sbasOnly && (c.pop == in.Name || !firstHand) && in.serves(c, wider, prefix) {
 				return wider
 			}
 		}

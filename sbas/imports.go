@@ -19,6 +19,8 @@ const (
 	doubtPrepends = 8
 	// The customers' more-specifics together must stay well under the other PoPs' limit for our session.
 	maxMoreSpecifics = popMaxPrefixes / 2
+	// And one customer's must not use up the upstreams' limit for ours.
+	maxPublicMoreSpecifics = 64
 )
 
 // candidate is a valid route by which a PoP would deliver a prefix.
@@ -37,6 +39,8 @@ type candidate struct {
 	always, sbasOnly bool
 	// private marks an attached prefix that others must not route through tunnels.
 	private bool
+	// inward marks a customer's more-specific that upstreams do not hear.
+	inward bool
 }
 
 // imports is the outcome of validating all routes of customers and PoPs.
@@ -51,13 +55,15 @@ type imports struct {
 	// accepted counts the valid routes of each session.
 	accepted map[netip.Addr]int
 	refusals []Refusal
+	// isolated is set where there are other PoPs and none can be reached.
+	isolated bool
 }
 
 // validateRoutes does no I/O.
 func (cfg Config) validateRoutes(f facts) *imports {
 	in := &imports{
 		Config: cfg, endpoints: cfg.endpoints(), homes: map[netip.Prefix]HomePrefix{},
-		candidates: map[netip.Prefix][]candidate{}, accepted: map[netip.Addr]int{},
+		candidates: map[netip.Prefix][]candidate{}, accepted: map[netip.Addr]int{}, isolated: len(cfg.Members) > 1,
 	}
 	var valid []HomePrefix
 	enrolled := map[netip.Prefix]HomePrefix{}
@@ -86,6 +92,7 @@ func (cfg Config) validateRoutes(f facts) *imports {
 	}
 	in.addCustomerRoutes(f, enrolled)
 	for _, member := range cfg.remotes() {
+		in.isolated = in.isolated && !f.remotes[member.Name].reachable
 		for _, route := range f.remotes[member.Name].routes {
 			if err := in.addPoPRoute(member, f.remotes[member.Name].up, route); err != nil {
 				in.refuse(KindPoP, string(member.Name), route.Prefix, err)
@@ -134,15 +141,22 @@ func (in *imports) addHome(home HomePrefix, f facts) {
 	}
 }
 
+var errInward = fmt.Errorf("it is routed between the PoPs only: upstreams hear %d of a customer's more-specifics, none longer than /24 or /48; announce a wider prefix too",
+	maxPublicMoreSpecifics)
+
+func routable(prefix netip.Prefix) bool { return prefix.Bits() <= message.LongestRoutable(prefix) }
+
 func (in *imports) addCustomerRoutes(f facts, enrolled map[netip.Prefix]HomePrefix) {
 	moreSpecifics := 0
 	for _, customer := range in.Customers {
 		if f.customers[customer.Name].cut {
 			continue
 		}
+		public := 0
 		for _, route := range f.customers[customer.Name].routes {
 			c, err := in.checkCustomerRoute(customer, route, enrolled)
-			if _, whole := enrolled[route.Prefix]; err == nil && !whole {
+			_, whole := enrolled[route.Prefix]
+			if err == nil && !whole {
 				if moreSpecifics++; moreSpecifics > maxMoreSpecifics {
 					err = fmt.Errorf("this PoP already carries %d more-specifics: announce the whole prefix", maxMoreSpecifics)
 				}
@@ -150,6 +164,14 @@ func (in *imports) addCustomerRoutes(f facts, enrolled map[netip.Prefix]HomePref
 			if err != nil {
 				in.refuse(KindCustomer, customer.Name, route.Prefix, err)
 				continue
+			}
+			if !whole && !c.sbasOnly {
+				if c.inward = !routable(route.Prefix) || public == maxPublicMoreSpecifics; c.inward {
+					c.always = false
+					in.refuse(KindCustomer, customer.Name, route.Prefix, errInward)
+				} else {
+					public++
+				}
 			}
 			in.accepted[route.Neighbor]++
 			in.add(route.Prefix, c)
@@ -191,7 +213,8 @@ func (in *imports) checkCustomerRoute(customer Customer, route speaker.Route, en
 }
 
 func (in *imports) addPoPRoute(member Member, up bool, route speaker.Route) (err error) {
-	c := candidate{pop: member.Name, origin: in.AS, device: member.Device(), up: up, prepends: len(route.Path), always: route.Always, sbasOnly: route.SBASOnly}
+	c := candidate{pop: member.Name, origin: in.AS, device: member.Device(), up: up, prepends: len(route.Path), sbasOnly: route.SBASOnly}
+	c.always = route.Always && routable(route.Prefix)
 	if len(route.Path) > 0 && route.Path[len(route.Path)-1] != in.AS {
 		c.origin, c.prepends = route.Path[len(route.Path)-1], len(route.Path)-1
 	}

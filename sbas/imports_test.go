@@ -23,7 +23,8 @@ type situation struct {
 }
 
 func newSituation() *situation {
-	s := &situation{sample(), facts{customers: map[string]customerFacts{}, remotes: map[ids.PoP]remoteFacts{"b": {up: true}, "c": {up: true}}}}
+	s := &situation{sample(), facts{customers: map[string]customerFacts{}, remotes: map[ids.PoP]remoteFacts{}}}
+	s.facts.remotes["b"], s.facts.remotes["c"] = remoteFacts{up: true, reachable: true}, remoteFacts{up: true, reachable: true}
 	s.Pools = []netip.Prefix{cidr("198.18.64.0/24")}
 	s.Members[2].Address = ip("198.18.15.1")
 	s.Customers = append(s.Customers, Customer{Name: "laptop", PublicKey: [32]byte{10}})
@@ -140,17 +141,25 @@ func TestChoiceAndOffer(t *testing.T) {
 		// prepends is what the upstreams hear.
 		prepends int
 	}{
-		"primary":            {func(s *situation) { hear(s, "shop", "b") }, shopPrefix, "a", 0},
-		"backup":             {func(s *situation) { bFirst(s); hear(s, "shop", "b") }, shopPrefix, "a", 3},
-		"backup, alone":      {func(s *situation) { bFirst(s); hear(s, "shop", "b"); s.lose("b") }, shopPrefix, "a", 0},
-		"primary, prepended": {func(s *situation) { s.hear("shop", shopPrefix, 64700, 64700); hear(s, "b") }, shopPrefix, "a", 4},
-		"stale":              {func(s *situation) { s.hear("shop", shopPrefix, 64700).Stale = true; hear(s, "c") }, shopPrefix, "c", 11},
-		"order":              {func(s *situation) { s.Authorisations[1].PoPs = []ids.PoP{"c", "b"}; hear(s, "b", "c") }, shopPrefix, "c", silent},
-		"path before order":  {func(s *situation) { s.hear("b", shopPrefix, 64700, 64700); hear(s, "c") }, shopPrefix, "c", silent},
-		"life before path":   {func(s *situation) { s.hear("c", shopPrefix, 64700, 64700); hear(s, "b"); s.lose("b") }, shopPrefix, "c", silent},
-		"life before length": {func(s *situation) { s.hear("b", "198.18.3.0/24", 64700); hear(s, "c"); s.lose("b") }, "198.18.3.0/24", "c", silent},
-		"always":             {func(s *situation) { s.hear("b", shopPrefix, 64700).Always = true }, shopPrefix, "b", 0},
-		"SBAS-only anywhere": {func(s *situation) { hear(s, "shop"); s.hear("c", shopPrefix, 64700).SBASOnly = true }, shopPrefix, "a", silent},
+		"primary":                {func(s *situation) { hear(s, "shop", "b") }, shopPrefix, "a", 0},
+		"backup":                 {func(s *situation) { bFirst(s); hear(s, "shop", "b") }, shopPrefix, "a", 3},
+		"backup, alone":          {func(s *situation) { bFirst(s); hear(s, "shop", "b"); s.lose("b") }, shopPrefix, "a", 0},
+		"primary, prepended":     {func(s *situation) { s.hear("shop", shopPrefix, 64700, 64700); hear(s, "b") }, shopPrefix, "a", 4},
+		"stale":                  {func(s *situation) { s.hear("shop", shopPrefix, 64700).Stale = true; hear(s, "c") }, shopPrefix, "c", 11},
+		"order":                  {func(s *situation) { s.Authorisations[1].PoPs = []ids.PoP{"c", "b"}; hear(s, "b", "c") }, shopPrefix, "c", silent},
+		"path before order":      {func(s *situation) { s.hear("b", shopPrefix, 64700, 64700); hear(s, "c") }, shopPrefix, "c", silent},
+		"life before path":       {func(s *situation) { s.hear("c", shopPrefix, 64700, 64700); hear(s, "b"); s.lose("b") }, shopPrefix, "c", silent},
+		"life before length":     {func(s *situation) { s.hear("b", "198.18.3.0/24", 64700); hear(s, "c"); s.lose("b") }, "198.18.3.0/24", "c", silent},
+		"always":                 {func(s *situation) { s.hear("b", shopPrefix, 64700).Always = true }, shopPrefix, "b", 0},
+		"SBAS-only":              {func(s *situation) { s.hear("shop", shopPrefix, 64700).SBASOnly = true }, shopPrefix, "a", silent},
+		"SBAS-only, second hand": {func(s *situation) { hear(s, "shop"); s.hear("c", shopPrefix, 64700).SBASOnly = true }, shopPrefix, "a", 0},
+		"SBAS-only against always": {func(s *situation) {
+			s.hear("b", shopPrefix, 64700).Always = true
+			s.hear("c", shopPrefix, 64700).SBASOnly = true
+		}, shopPrefix, "b", silent},
+		"always, too long":          {func(s *situation) { s.hear("b", "198.18.4.0/25", 64701).Always = true }, "198.18.4.0/25", "b", silent},
+		"pool, isolated":            {func(s *situation) { s.lose("b"); s.lose("c") }, "198.18.64.0/24", "", silent},
+		"pool, isolated and in use": {func(s *situation) { s.lose("b"); s.lose("c"); laptop(s, false) }, "198.18.64.0/24", "", 0},
 		"SBAS-only around another's": {func(s *situation) {
 			s.Members[2].Address = netip.Addr{}
 			s.hear("b", "198.18.0.0/20", 64701).SBASOnly = true
@@ -196,8 +205,9 @@ func TestSources(t *testing.T) {
 		arrange func(*situation)
 		want    string
 	}{
-		"valid":  {endpoint("198.19.9.2"), "[198.18.2.0/23 198.19.250.2/32]"},
-		"no ROA": {func(s *situation) { s.VRPs = rpki.NewSet(nil) }, "[198.19.250.2/32]"},
+		"valid":        {endpoint("198.19.9.2"), "[198.18.2.0/23 198.19.250.2/32]"},
+		"no ROA":       {func(s *situation) { s.VRPs = rpki.NewSet(nil) }, "[198.19.250.2/32]"},
+		"no RPKI data": {func(s *situation) { s.VRPs = nil }, "[]"},
 		"a ROA for a part": {func(s *situation) {
 			s.VRPs = rpki.NewSet([]rpki.VRP{{Prefix: cidr("198.18.3.0/24"), MaxLength: 24, AS: 64700}})
 			s.hear("shop", "198.18.3.0/24", 64700)
@@ -212,6 +222,28 @@ func TestSources(t *testing.T) {
 		c.arrange(s)
 		equal(t, name+c.want, name+fmt.Sprint(s.planned().peers[s.Customers[0].PublicKey]))
 	}
+}
+
+func TestUpstreamsHearFewMoreSpecifics(t *testing.T) {
+	s := newSituation()
+	whole := cidr("198.18.128.0/17")
+	s.Prefixes[1] = HomePrefix{Prefix: whole, Origin: 64700, Customer: "shop", Always: true}
+	s.VRPs = rpki.NewSet([]rpki.VRP{{Prefix: whole, MaxLength: 32, AS: 64700}})
+	for i := range 100 {
+		s.hear("shop", fmt.Sprintf("198.18.%d.0/24", 128+i), 64700)
+		s.hear("shop", fmt.Sprintf("198.18.%d.0/25", 128+i), 64700)
+	}
+	s.hear("shop", whole.String(), 64700)
+	p := s.planned()
+	offers, _ := p.imports.exports(p.secure, nil)
+	public := map[int]int{}
+	for prefix, offer := range offers {
+		if offer.Audience&speaker.Upstream != 0 || offer.Always {
+			public[prefix.Bits()]++
+		}
+	}
+	equal(t, map[int]int{17: 1, 24: maxPublicMoreSpecifics}, public)
+	equal(t, 201, len(p.imports.candidates))
 }
 
 func TestAPoolCustomerHasItsAddressAlone(t *testing.T) {

@@ -110,7 +110,8 @@ func (p *PoP) Run(ctx context.Context) (err error) {
 	group.Go(func() error { return watcher.Run(ctx, p.kernelChanged) })
 	group.Go(func() error {
 		// Until then, the Internet routes that a crash left carry the traffic.
-		if err := p.speaker.Resume(ctx); err != nil {
+		prepared := func() bool { return p.config().VRPs != nil || len(p.cfg.remotes())+len(p.cfg.Pools) == 0 }
+		if err := p.speaker.Resume(ctx, prepared); err != nil {
 			return err
 		}
 		return p.internet.Run(ctx, p.rib)

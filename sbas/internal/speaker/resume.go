@@ -18,9 +18,9 @@ const (
 
 // Resume connects to the neighbours that Config.Restarting held back, and returns
 // once they have sent their tables. Our End-of-RIB makes them drop all that we
-// have not offered again, so it first waits for the customers and the other
-// PoPs, for at most half the shortest restart time.
-func (s *Speaker) Resume(ctx context.Context) error {
+// have not offered again, so it first waits for prepared, the customers
+// and the other PoPs, for at most half the shortest restart time.
+func (s *Speaker) Resume(ctx context.Context, prepared func() bool) error {
 	held := slices.DeleteFunc(slices.Clone(s.cfg.Neighbors), func(n Neighbor) bool { return n.RestartTime == 0 })
 	if !s.cfg.Restarting || len(held) == 0 {
 		return nil
@@ -29,7 +29,7 @@ func (s *Speaker) Resume(ctx context.Context) error {
 	for _, neighbor := range held {
 		patience = min(patience, neighbor.RestartTime)
 	}
-	await(ctx, patience/2, s.insideEstablished)
+	await(ctx, patience/2, func() bool { return prepared() && s.insideEstablished() })
 	await(ctx, resumeSettling, func() bool { return false })
 
 	// When one session has resumed, GoBGP takes all to have, and the others
