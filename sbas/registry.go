@@ -21,7 +21,7 @@ func (p *PoP) config() Config { return p.settings.Load().Config }
 func (p *PoP) Check(r Registry) error {
 	cfg := p.cfg
 	cfg.Registry = r
-	if err := cfg.validate(); err != nil || !isClosed(p.ready) {
+	if err := cfg.validate(); err != nil {
 		return err
 	}
 	var errs []error
