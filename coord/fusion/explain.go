@@ -134,9 +134,9 @@ func (v *sight) seenOfPath() (seen []string) {
 	}
 	switch {
 	case v.strays && v.Rejoins:
-		seen = append(seen, "the path leaves the one to "+reference+place("", v.fork, v.stray)+", and comes back to a known way into the prefix")
+		seen = append(seen, "the path leaves the one to "+reference+place("", v.Fork, v.Stray)+", and comes back to a known way into the prefix")
 	case v.strays:
-		seen = append(seen, "the path leaves the one to "+reference+place("", v.fork, v.stray))
+		seen = append(seen, "the path leaves the one to "+reference+place("", v.Fork, v.Stray))
 	case v.parted && v.Baseline:
 		seen = append(seen, "the path differs from the one to "+reference+", but not yet for long enough to count")
 	case v.parted:

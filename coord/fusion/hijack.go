@@ -11,8 +11,8 @@ func (s *scene) markAffected() {
 	var strays []ids.ASN
 	for i := range s.sights {
 		v := &s.sights[i]
-		if v.affected = v.telling() || v.diverted; v.strays && v.stray != 0 {
-			strays = append(strays, v.stray)
+		if v.affected = v.telling() || v.diverted; v.strays && v.Stray != 0 {
+			strays = append(strays, v.Stray)
 		}
 	}
 	for i := range s.sights {
@@ -46,11 +46,11 @@ func (s *scene) parting() (fork, stray ids.ASN) {
 	most := 0
 	for i := range s.sights {
 		v := &s.sights[i]
-		if !v.strays || v.fork == 0 && v.stray == 0 {
+		if !v.strays || v.Fork == 0 && v.Stray == 0 {
 			continue
 		}
-		if count := s.operators(func(w *sight) bool { return w.strays && w.fork == v.fork && w.stray == v.stray }); count > most {
-			most, fork, stray = count, v.fork, v.stray
+		if count := s.operators(func(w *sight) bool { return w.strays && w.Fork == v.Fork && w.Stray == v.Stray }); count > most {
+			most, fork, stray = count, v.Fork, v.Stray
 		}
 	}
 	return fork, stray

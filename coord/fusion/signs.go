@@ -23,9 +23,8 @@ type sight struct {
 	// The signs. moved and delayed are only those changes that the reference point does not share.
 	strays, silent, stranger, moved, delayed, diverted bool
 
-	// parted is a path that has left its reference point's, if only for one round; fork and stray say where.
-	parted      bool
-	fork, stray ids.ASN
+	// parted is a path that has left its reference point's, if only for one round.
+	parted bool
 	// blamed is a path that now crosses the AS which the route alarm blames.
 	blamed bool
 	// follows is a path that changed and is like a reference point's; rerouted, one whose round trip rose with it.
@@ -117,12 +116,7 @@ func readScene(evidence Evidence) *scene {
 }
 
 func (s *scene) readPath(v *sight) {
-	if v.Agreement == message.Disagrees {
-		v.parted, v.fork, v.stray = true, v.Fork, v.Stray
-	} else if v.Baseline {
-		v.fork, v.stray = pastReference(v.Observation)
-		v.parted = v.stray != 0
-	}
+	v.parted = v.Agreement == message.Disagrees
 	if s.routeAlarm("") && s.Route.Blamed && s.Route.Hijacker != 0 {
 		hijacker := s.Route.Hijacker
 		v.blamed = v.parted && slices.Contains(v.Now.Path, hijacker) && !slices.Contains(v.Before.Path, hijacker)
@@ -130,7 +124,7 @@ func (s *scene) readPath(v *sight) {
 	// Without a baseline, a path that is like no reference point's may just use an access router that nobody else does.
 	steady := v.Rounds >= steadyRounds
 	v.strays = v.parted && steady && (v.Baseline || v.blamed)
-	agrees := v.Baseline && v.Agreement == message.Agrees && !v.parted
+	agrees := v.Baseline && v.Agreement == message.Agrees
 	v.follows = agrees && steady && (v.Moved || pathChanged(v.Before, v.Now))
 	if v.Silent >= steadyRounds {
 		return // a path that ends early has no hop count or delay to speak of
@@ -139,33 +133,6 @@ func (s *scene) readPath(v *sight) {
 	shared := agrees && sharesDelay(v.Observation, v.surge)
 	v.delayed = v.surge != nil && !shared
 	v.rerouted = v.follows && shared
-}
-
-// pastReference finds a new AS between the reference point and the target. The similarity
-// of the two paths ends at the reference point, and so misses a neighbour of the victim.
-func pastReference(o *message.Observation) (fork, stray ids.ASN) {
-	for _, as := range o.ReferenceNow.Path {
-		if as != 0 {
-			fork = as
-		}
-	}
-	at := slices.Index(o.Now.Path, fork)
-	if fork == 0 || at < 0 {
-		return 0, 0
-	}
-	rest := o.Now.Path[at+1:]
-	for i, as := range rest {
-		// With the same hop count, a new last AS is only a new name for the target's own.
-		renamed := i == len(rest)-1 && o.Silent == 0 && o.Now.Hops == o.Before.Hops
-		switch {
-		case as == 0:
-		case slices.Contains(o.Before.Path, as) || renamed:
-			fork = as
-		default:
-			return fork, as
-		}
-	}
-	return 0, 0
 }
 
 func pathChanged(before, now message.Reading) bool {
