@@ -9,6 +9,7 @@ package api
 import (
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
@@ -23,7 +24,21 @@ const (
 
 // Fingerprint is what one PoP's probes learned of a host.
 type Fingerprint struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Time  *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=time,proto3" json:"time,omitempty"`
+	// The initial TTL of an echo reply: 64, 128 or 255.
+	EchoTtl uint32                `protobuf:"varint,2,opt,name=echo_ttl,json=echoTtl,proto3" json:"echo_ttl,omitempty"`
+	Ports   []*Fingerprint_Port   `protobuf:"bytes,3,rep,name=ports,proto3" json:"ports,omitempty"`
+	EchoIds []*Fingerprint_Sample `protobuf:"bytes,4,rep,name=echo_ids,json=echoIds,proto3" json:"echo_ids,omitempty"`
+	TcpIds  []*Fingerprint_Sample `protobuf:"bytes,5,rep,name=tcp_ids,json=tcpIds,proto3" json:"tcp_ids,omitempty"`
+	// How many packets the PoP sent the host while it took the samples.
+	Asked     uint32                `protobuf:"varint,6,opt,name=asked,proto3" json:"asked,omitempty"`
+	TcpClock  []*Fingerprint_Sample `protobuf:"bytes,7,rep,name=tcp_clock,json=tcpClock,proto3" json:"tcp_clock,omitempty"`
+	IcmpClock []*Fingerprint_Sample `protobuf:"bytes,8,rep,name=icmp_clock,json=icmpClock,proto3" json:"icmp_clock,omitempty"`
+	// The SHA-256 hash of the public key in the host's certificate.
+	Key []byte `protobuf:"bytes,9,opt,name=key,proto3" json:"key,omitempty"`
+	// Whether a public authority vouches for the certificate.
+	Trusted       bool `protobuf:"varint,10,opt,name=trusted,proto3" json:"trusted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -56,6 +71,76 @@ func (x *Fingerprint) ProtoReflect() protoreflect.Message {
 // Deprecated: Use Fingerprint.ProtoReflect.Descriptor instead.
 func (*Fingerprint) Descriptor() ([]byte, []int) {
 	return file_api_fingerprint_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *Fingerprint) GetTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Time
+	}
+	return nil
+}
+
+func (x *Fingerprint) GetEchoTtl() uint32 {
+	if x != nil {
+		return x.EchoTtl
+	}
+	return 0
+}
+
+func (x *Fingerprint) GetPorts() []*Fingerprint_Port {
+	if x != nil {
+		return x.Ports
+	}
+	return nil
+}
+
+func (x *Fingerprint) GetEchoIds() []*Fingerprint_Sample {
+	if x != nil {
+		return x.EchoIds
+	}
+	return nil
+}
+
+func (x *Fingerprint) GetTcpIds() []*Fingerprint_Sample {
+	if x != nil {
+		return x.TcpIds
+	}
+	return nil
+}
+
+func (x *Fingerprint) GetAsked() uint32 {
+	if x != nil {
+		return x.Asked
+	}
+	return 0
+}
+
+func (x *Fingerprint) GetTcpClock() []*Fingerprint_Sample {
+	if x != nil {
+		return x.TcpClock
+	}
+	return nil
+}
+
+func (x *Fingerprint) GetIcmpClock() []*Fingerprint_Sample {
+	if x != nil {
+		return x.IcmpClock
+	}
+	return nil
+}
+
+func (x *Fingerprint) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Fingerprint) GetTrusted() bool {
+	if x != nil {
+		return x.Trusted
+	}
+	return false
 }
 
 // Comparison has same, different or unknown for each part of two fingerprints.
@@ -135,12 +220,184 @@ func (x *Comparison) GetCertificate() string {
 	return ""
 }
 
+// Port is a TCP port that answered. The other fields describe an open one's SYN-ACK.
+type Fingerprint_Port struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Number uint32                 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
+	Open   bool                   `protobuf:"varint,2,opt,name=open,proto3" json:"open,omitempty"`
+	Ttl    uint32                 `protobuf:"varint,3,opt,name=ttl,proto3" json:"ttl,omitempty"`
+	Window uint32                 `protobuf:"varint,4,opt,name=window,proto3" json:"window,omitempty"`
+	Scale  uint32                 `protobuf:"varint,5,opt,name=scale,proto3" json:"scale,omitempty"`
+	// The kinds of its options, in order.
+	Options       []byte `protobuf:"bytes,6,opt,name=options,proto3" json:"options,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Fingerprint_Port) Reset() {
+	*x = Fingerprint_Port{}
+	mi := &file_api_fingerprint_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Fingerprint_Port) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Fingerprint_Port) ProtoMessage() {}
+
+func (x *Fingerprint_Port) ProtoReflect() protoreflect.Message {
+	mi := &file_api_fingerprint_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Fingerprint_Port.ProtoReflect.Descriptor instead.
+func (*Fingerprint_Port) Descriptor() ([]byte, []int) {
+	return file_api_fingerprint_proto_rawDescGZIP(), []int{0, 0}
+}
+
+func (x *Fingerprint_Port) GetNumber() uint32 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *Fingerprint_Port) GetOpen() bool {
+	if x != nil {
+		return x.Open
+	}
+	return false
+}
+
+func (x *Fingerprint_Port) GetTtl() uint32 {
+	if x != nil {
+		return x.Ttl
+	}
+	return 0
+}
+
+func (x *Fingerprint_Port) GetWindow() uint32 {
+	if x != nil {
+		return x.Window
+	}
+	return 0
+}
+
+func (x *Fingerprint_Port) GetScale() uint32 {
+	if x != nil {
+		return x.Scale
+	}
+	return 0
+}
+
+func (x *Fingerprint_Port) GetOptions() []byte {
+	if x != nil {
+		return x.Options
+	}
+	return nil
+}
+
+// Sample is one reading of a counter or a clock.
+type Fingerprint_Sample struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// When the probe left, counted from the fingerprint's time.
+	AtMicros      uint32 `protobuf:"varint,1,opt,name=at_micros,json=atMicros,proto3" json:"at_micros,omitempty"`
+	RttMicros     uint32 `protobuf:"varint,2,opt,name=rtt_micros,json=rttMicros,proto3" json:"rtt_micros,omitempty"`
+	Value         uint32 `protobuf:"varint,3,opt,name=value,proto3" json:"value,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Fingerprint_Sample) Reset() {
+	*x = Fingerprint_Sample{}
+	mi := &file_api_fingerprint_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Fingerprint_Sample) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Fingerprint_Sample) ProtoMessage() {}
+
+func (x *Fingerprint_Sample) ProtoReflect() protoreflect.Message {
+	mi := &file_api_fingerprint_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Fingerprint_Sample.ProtoReflect.Descriptor instead.
+func (*Fingerprint_Sample) Descriptor() ([]byte, []int) {
+	return file_api_fingerprint_proto_rawDescGZIP(), []int{0, 1}
+}
+
+func (x *Fingerprint_Sample) GetAtMicros() uint32 {
+	if x != nil {
+		return x.AtMicros
+	}
+	return 0
+}
+
+func (x *Fingerprint_Sample) GetRttMicros() uint32 {
+	if x != nil {
+		return x.RttMicros
+	}
+	return 0
+}
+
+func (x *Fingerprint_Sample) GetValue() uint32 {
+	if x != nil {
+		return x.Value
+	}
+	return 0
+}
+
 var File_api_fingerprint_proto protoreflect.FileDescriptor
 
 const file_api_fingerprint_proto_rawDesc = "" +
 	"\n" +
-	"\x15api/fingerprint.proto\x12\voutrider.v1\"\r\n" +
-	"\vFingerprint\"\x95\x01\n" +
+	"\x15api/fingerprint.proto\x12\voutrider.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xae\x05\n" +
+	"\vFingerprint\x12.\n" +
+	"\x04time\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x19\n" +
+	"\becho_ttl\x18\x02 \x01(\rR\aechoTtl\x123\n" +
+	"\x05ports\x18\x03 \x03(\v2\x1d.outrider.v1.Fingerprint.PortR\x05ports\x12:\n" +
+	"\becho_ids\x18\x04 \x03(\v2\x1f.outrider.v1.Fingerprint.SampleR\aechoIds\x128\n" +
+	"\atcp_ids\x18\x05 \x03(\v2\x1f.outrider.v1.Fingerprint.SampleR\x06tcpIds\x12\x14\n" +
+	"\x05asked\x18\x06 \x01(\rR\x05asked\x12<\n" +
+	"\ttcp_clock\x18\a \x03(\v2\x1f.outrider.v1.Fingerprint.SampleR\btcpClock\x12>\n" +
+	"\n" +
+	"icmp_clock\x18\b \x03(\v2\x1f.outrider.v1.Fingerprint.SampleR\ticmpClock\x12\x10\n" +
+	"\x03key\x18\t \x01(\fR\x03key\x12\x18\n" +
+	"\atrusted\x18\n" +
+	" \x01(\bR\atrusted\x1a\x8c\x01\n" +
+	"\x04Port\x12\x16\n" +
+	"\x06number\x18\x01 \x01(\rR\x06number\x12\x12\n" +
+	"\x04open\x18\x02 \x01(\bR\x04open\x12\x10\n" +
+	"\x03ttl\x18\x03 \x01(\rR\x03ttl\x12\x16\n" +
+	"\x06window\x18\x04 \x01(\rR\x06window\x12\x14\n" +
+	"\x05scale\x18\x05 \x01(\rR\x05scale\x12\x18\n" +
+	"\aoptions\x18\x06 \x01(\fR\aoptions\x1aZ\n" +
+	"\x06Sample\x12\x1b\n" +
+	"\tat_micros\x18\x01 \x01(\rR\batMicros\x12\x1d\n" +
+	"\n" +
+	"rtt_micros\x18\x02 \x01(\rR\trttMicros\x12\x14\n" +
+	"\x05value\x18\x03 \x01(\rR\x05value\"\x95\x01\n" +
 	"\n" +
 	"Comparison\x12\x14\n" +
 	"\x05stack\x18\x01 \x01(\tR\x05stack\x12\x13\n" +
@@ -162,17 +419,26 @@ func file_api_fingerprint_proto_rawDescGZIP() []byte {
 	return file_api_fingerprint_proto_rawDescData
 }
 
-var file_api_fingerprint_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
+var file_api_fingerprint_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
 var file_api_fingerprint_proto_goTypes = []any{
-	(*Fingerprint)(nil), // 0: outrider.v1.Fingerprint
-	(*Comparison)(nil),  // 1: outrider.v1.Comparison
+	(*Fingerprint)(nil),           // 0: outrider.v1.Fingerprint
+	(*Comparison)(nil),            // 1: outrider.v1.Comparison
+	(*Fingerprint_Port)(nil),      // 2: outrider.v1.Fingerprint.Port
+	(*Fingerprint_Sample)(nil),    // 3: outrider.v1.Fingerprint.Sample
+	(*timestamppb.Timestamp)(nil), // 4: google.protobuf.Timestamp
 }
 var file_api_fingerprint_proto_depIdxs = []int32{
-	0, // [0:0] is the sub-list for method output_type
-	0, // [0:0] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	4, // 0: outrider.v1.Fingerprint.time:type_name -> google.protobuf.Timestamp
+	2, // 1: outrider.v1.Fingerprint.ports:type_name -> outrider.v1.Fingerprint.Port
+	3, // 2: outrider.v1.Fingerprint.echo_ids:type_name -> outrider.v1.Fingerprint.Sample
+	3, // 3: outrider.v1.Fingerprint.tcp_ids:type_name -> outrider.v1.Fingerprint.Sample
+	3, // 4: outrider.v1.Fingerprint.tcp_clock:type_name -> outrider.v1.Fingerprint.Sample
+	3, // 5: outrider.v1.Fingerprint.icmp_clock:type_name -> outrider.v1.Fingerprint.Sample
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_api_fingerprint_proto_init() }
@@ -186,7 +452,7 @@ func file_api_fingerprint_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_fingerprint_proto_rawDesc), len(file_api_fingerprint_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   2,
+			NumMessages:   4,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
