@@ -41,6 +41,7 @@ type Inquiry struct {
 	// latest is the finding on today's evidence, whose verdict has stood since changed.
 	latest  fusion.Finding
 	changed time.Time
+	excused []excused
 	views   map[ids.PoP]observed
 	// grounds is another detector's alarm that keeps it open, and conflict the more-specific in that.
 	grounds  message.AnyAlarm
@@ -174,7 +175,50 @@ func (e *Engine) dropUnsentProbeAlarms(pop ids.PoP, resent map[message.AlarmKey]
 	}
 }
 
-// inquire starts an inquiry for each alarm of the other detectors that probes can speak to, and moves all on.
+// doubt is another detector's alarm that probes can speak to.
+type doubt struct {
+	target    message.Target
+	protected bool
+	grounds   message.AnyAlarm
+	conflict  netip.Prefix
+	// settled keeps an inquiry open, but starts none.
+	settled bool
+}
+
+func (e *Engine) doubts() (doubts []doubt) {
+	for _, c := range e.docket.openCases() {
+		if len(e.posts) == 0 || !c.current() {
+			continue
+		}
+		for _, post := range e.postsIn(c.merged.Prefix) {
+			d := doubt{target: post.target, protected: true, grounds: c.merged}
+			if c.merged.Prefix.Bits() > post.target.Prefix.Bits() {
+				d.conflict = c.merged.Prefix
+			}
+			doubts = append(doubts, d)
+		}
+	}
+	for _, w := range e.active {
+		if !w.Relearning && !w.live.asked.IsZero() {
+			doubts = append(doubts, e.doubtsOf(w)...)
+		}
+	}
+	return doubts
+}
+
+func (e *Engine) doubtsOf(w *Witness) (doubts []doubt) {
+	lead := w.lead()
+	if w.Verdict == Inbound || w.Verdict == Suspected {
+		doubts = message.Map(e.postsIn(lead.Pair.Home), func(p *post) doubt { return doubt{target: p.target, protected: true, grounds: lead} })
+	}
+	if w.Verdict != Inbound && !w.live.measured[w.PoP].Secure {
+		target := message.Target{Prefix: lead.Pair.Remote, Host: lead.Peer.Addr(), Ports: []uint16{lead.Peer.Port()}}
+		doubts = append(doubts, doubt{target: target, grounds: lead, settled: w.Verdict == Benign})
+	}
+	return doubts
+}
+
+// inquire starts an inquiry for each doubt, as far as there is room, and moves all on.
 func (e *Engine) inquire() {
 	room := maxUnalarmed
 	for _, q := range e.inquiries.open {
@@ -182,39 +226,13 @@ func (e *Engine) inquire() {
 			room--
 		}
 	}
-	doubt := func(target message.Target, protected, mayOpen bool, grounds message.AnyAlarm) *Inquiry {
-		if e.inquiries.open[subjectOf(target, protected)] == nil {
-			if !mayOpen || room <= 0 {
-				return &Inquiry{}
-			}
-			room--
+	for _, d := range e.doubts() {
+		q := e.inquiries.open[subjectOf(d.target, d.protected)]
+		if q == nil && !d.settled && room > 0 {
+			q, room = e.openInquiry(d.target, d.protected), room-1
 		}
-		q := e.openInquiry(target, protected)
-		q.grounds = grounds
-		return q
-	}
-	for _, c := range e.docket.openCases() {
-		for _, post := range e.postsIn(c.merged.Prefix) {
-			if !c.merged.Type.IsHijack() || c.Aside != "" {
-				break
-			}
-			if q := doubt(post.target, true, true, c.merged); c.merged.Prefix.Bits() > post.target.Prefix.Bits() {
-				q.conflict = c.merged.Prefix
-			}
-		}
-	}
-	for _, w := range e.active {
-		lead := w.lead()
-		if w.Relearning || w.live.asked.IsZero() {
-			continue
-		}
-		for _, post := range e.postsIn(lead.Pair.Home) {
-			if w.Verdict == Inbound || w.Verdict == Suspected {
-				doubt(post.target, true, true, lead)
-			}
-		}
-		if w.Verdict != Inbound && !w.live.measured[w.PoP].Secure {
-			doubt(message.Target{Prefix: lead.Pair.Remote, Host: lead.Peer.Addr(), Ports: []uint16{lead.Peer.Port()}}, false, w.Verdict != Benign, lead)
+		if q != nil {
+			q.grounds, q.conflict = d.grounds, cmp.Or(q.conflict, d.conflict)
 		}
 	}
 	for _, q := range e.inquiries.sorted() {
@@ -224,6 +242,7 @@ func (e *Engine) inquire() {
 
 func (e *Engine) stepInquiry(q *Inquiry) {
 	e.judge(q)
+	e.excuse(q)
 	e.remedy(q)
 	if len(q.raised()) == 0 && q.grounds == nil && !slices.ContainsFunc(q.Remedies, (*Remedy).inForce) {
 		e.closeInquiry(q)

@@ -48,9 +48,10 @@ func (e *Engine) superviseRemedy(q *Inquiry, r *Remedy) {
 		}
 		return
 	}
-	if !m.Verified && e.trafficSinceApplied(q, r) {
+	// Under an announcement, traffic from the networks that were never fooled proves nothing.
+	if m.Order.Shift != nil && !m.Verified && e.trafficSinceApplied(q, r) {
 		m.Verified = true
-		e.enter(q, r.owner(), KindVerified, "order %d works: traffic of %s is answered", m.Order.Number, q.Target.Prefix)
+		e.enter(q, r.owner(), KindVerified, "order %d works: traffic to %s is answered by the new way", m.Order.Number, q.Target.Prefix)
 	}
 	attack := e.probedPresence(q, r)
 	if why := e.over(s, attack, r.Returns, "the unprotected path has been clean"); why != "" {

@@ -155,7 +155,7 @@ func (e *Engine) surveys() map[ids.PoP][]message.Survey {
 	for _, q := range e.inquiries.sorted() {
 		survey := e.surveyOf(q)
 		for name := range e.pops {
-			survey.Accept = e.accepts(q, name)
+			survey.Accept = q.accepts(name)
 			ask(name, survey)
 		}
 	}
@@ -219,12 +219,23 @@ func withReferences(target message.Target, found map[ids.PoP][]netip.Addr) messa
 	return target
 }
 
-// accepts says whether a PoP is to take what it sees as usual: its operator said so, or it has been harmless for the hold-down.
-func (e *Engine) accepts(q *Inquiry, name ids.PoP) bool {
-	if a := q.alarmOf(name); a == nil || !a.Raised {
-		return false
+// excuse marks the alarms whose cause has been harmless for the hold-down. The mark outlasts
+// the verdict, which fades as the first PoPs act on it.
+func (e *Engine) excuse(q *Inquiry) {
+	if q.latest.Verdict != fusion.Benign && q.latest.Verdict != fusion.Down || q.grounds != nil || e.now.Sub(q.changed) < e.policy.HoldDown {
+		return
 	}
-	harmless := q.latest.Verdict == fusion.Benign || q.latest.Verdict == fusion.Down
-	return harmless && q.grounds == nil && e.now.Sub(q.changed) >= e.policy.HoldDown ||
-		slices.ContainsFunc(q.Remedies, func(r *Remedy) bool { return r.Declined && (q.Protected || r.PoP == name) })
+	q.excused = message.Map(q.raised(), func(a message.ProbeAlarm) excused { return excused{a.PoP, a.Time} })
+}
+
+type excused struct {
+	pop   ids.PoP
+	alarm time.Time
+}
+
+// accepts says whether a PoP is to take what it sees as usual: its alarm is excused, or its operator said so.
+func (q *Inquiry) accepts(name ids.PoP) bool {
+	a := q.alarmOf(name)
+	return a != nil && a.Raised && (slices.Contains(q.excused, excused{name, a.Time}) ||
+		slices.ContainsFunc(q.Remedies, func(r *Remedy) bool { return r.Declined && (q.Protected || r.PoP == name) }))
 }

@@ -40,10 +40,11 @@ type world struct {
 	engine *Engine
 	pops   map[ids.PoP]*fakePoP
 	// stored is what a store would hold, and events all that followers saw.
-	stored      map[WitnessID][]byte
-	storedCases map[ids.Incident][]byte
-	counters    Counters
-	events      []Event
+	stored          map[WitnessID][]byte
+	storedCases     map[ids.Incident][]byte
+	storedInquiries map[InquiryID][]byte
+	counters        Counters
+	events          []Event
 }
 
 // fakePoP says what the network looks like from one PoP. Every round trip is usual unless set.
@@ -65,6 +66,11 @@ type fakePoP struct {
 	secure                                                                 netip.Prefix
 	heard                                                                  map[ids.ASN]time.Time
 
+	// fates is nil for a PoP that sends no traceroutes.
+	fates       map[netip.Prefix]fate
+	targets     []message.Target
+	probeAlarms map[netip.Prefix]message.ProbeAlarm
+
 	orders      []message.Order
 	raised      map[message.Pair]message.Alarm
 	routeAlarms map[message.RouteKey]message.RouteAlarm
@@ -82,6 +88,7 @@ type fakeLevel struct {
 
 func newWorld(t *testing.T, mode message.Mode) *world {
 	w := &world{t: t, now: time.Unix(1_800_000_000, 0), pops: map[ids.PoP]*fakePoP{}, stored: map[WitnessID][]byte{}, storedCases: map[ids.Incident][]byte{}}
+	w.storedInquiries = map[InquiryID][]byte{}
 	w.engine = New(policy, federation, Changes{}, w.now)
 	for i, name := range []ids.PoP{"a", "b", "c"} {
 		w.pops[name] = &fakePoP{
@@ -118,7 +125,10 @@ func (w *world) connectAll() {
 func (w *world) connect(name ids.PoP) {
 	p := w.pops[name]
 	p.offline = false
-	w.engine.Hello(w.now, message.Enrolment{PoP: name, AS: federationAS, Time: w.now, Prefixes: slices.Clone(p.prefixes)})
+	w.engine.Hello(w.now, message.Enrolment{PoP: name, AS: federationAS, Time: w.now, Prefixes: slices.Clone(p.prefixes), Targets: p.targets})
+	for _, alarm := range p.probeAlarms {
+		w.engine.Alarm(w.now, name, alarm)
+	}
 	for _, pair := range p.pairs {
 		if alarm, ok := p.raised[pair]; ok {
 			w.engine.Alarm(w.now, name, alarm)
@@ -133,6 +143,7 @@ func (w *world) connect(name ids.PoP) {
 // restart replaces the engine with one that has only what was stored.
 func (w *world) restart() {
 	whole := Changes{Counters: w.counters, Witnesses: decoded[Witness](w.t, w.stored), Cases: decoded[Case](w.t, w.storedCases)}
+	whole.Inquiries = decoded[Inquiry](w.t, w.storedInquiries)
 	w.engine = New(policy, federation, whole, w.now)
 	w.connectAll()
 }
@@ -165,6 +176,9 @@ func (w *world) commit() {
 	}
 	for _, c := range changes.Cases {
 		w.storedCases[c.Incident] = encoded(w.t, c)
+	}
+	for _, q := range changes.Inquiries {
+		w.storedInquiries[q.ID] = encoded(w.t, q)
 	}
 	for _, id := range changes.Removed {
 		delete(w.stored, id)
@@ -235,6 +249,9 @@ func (w *world) play(p *fakePoP) {
 			p.lastMeasure[watch.ID] = w.now
 			report.Measurements = append(report.Measurements, w.measure(p, watch))
 		}
+	}
+	if p.fates != nil {
+		report.Observations = w.survey(p, assignment.Surveys)
 	}
 	report.Health = &message.Health{Sessions: []message.Session{{Kind: "upstream", Established: !p.upstreamDown}}}
 	for _, name := range w.names() {

@@ -105,6 +105,23 @@ func TestFormat2ReadsWhole(t *testing.T) {
 	testenv.Equal(t, fmt.Sprint(acme.Addresses, acme.PoPs, acme.Tunnels[0].Addresses), "[198.18.200.1] [a] [198.18.240.2]")
 }
 
+func TestAnInquiryRaisesTheFormatAndOutlastsASnapshot(t *testing.T) {
+	dir := t.TempDir()
+	s := mustOpen(t, dir)
+	must(t, s.Save(decide.Changes{Inquiries: []*decide.Inquiry{{ID: 1}, {ID: 2, Incident: 7}}}))
+	must(t, s.raft.Snapshot().Error())
+	must(t, s.Save(decide.Changes{RemovedInquiries: []decide.InquiryID{1}}))
+	must(t, s.Close())
+
+	s = mustOpen(t, dir)
+	defer s.Close()
+	got, err := s.Load()
+	must(t, err)
+	found, err := s.bolt.GetUint64(formatKey)
+	must(t, err)
+	testenv.Equal(t, fmt.Sprint(found, len(got.Inquiries), uint64(got.Inquiries[0].Incident)), "2 1 7")
+}
+
 func TestCustomersAndIncidentsShareAStore(t *testing.T) {
 	dir := t.TempDir()
 	s := mustOpen(t, dir)

@@ -44,6 +44,15 @@ func alarms(pops ...ids.PoP) []message.Alarm {
 	})
 }
 
+// onProbes leaves an order no evidence but probe alarms about a prefix.
+func onProbes(about netip.Prefix, raised bool, pops ...ids.PoP) func(*Guard, *message.Order) {
+	return func(_ *Guard, o *message.Order) {
+		o.Evidence, o.ProbeEvidence = nil, message.Map(pops, func(pop ids.PoP) message.ProbeAlarm {
+			return message.ProbeAlarm{PoP: pop, Raised: raised, Target: message.Target{Prefix: about}}
+		})
+	}
+}
+
 type twist struct {
 	// refusal is empty where the order must pass.
 	refusal string
@@ -74,6 +83,10 @@ func TestShift(t *testing.T) {
 	tryTwists(t, start, Task{Mitigations: sbas.Mitigations{Shifts: []sbas.Shift{{Home: home, Remote: remote, Via: "b"}}}}, []twist{
 		{"", func(*Guard, *message.Order) {}},
 		{"", func(g *Guard, o *message.Order) { g.Own.Prefixes[0].Mode, o.ApprovedBy = message.Manual, "a" }},
+		{"", onProbes(remote, true, "a")},
+		{"no alarm of ours", onProbes(remote, true, "b", "c")},
+		{"no alarm of ours", onProbes(remote, false, "a")},
+		{"no alarm of ours", onProbes(home, true, "a")},
 		{"to manual", func(g *Guard, _ *message.Order) { g.Own.Prefixes[0].Mode = message.Manual }},
 		{"to observe", func(g *Guard, o *message.Order) { g.Own.Prefixes[0].Mode, o.ApprovedBy = message.Observe, "a" }},
 		{"lease has ended", func(_ *Guard, o *message.Order) { o.Expires = now }},
@@ -115,6 +128,11 @@ func TestAnnounce(t *testing.T) {
 		{"198.18.16.0/24 from AS65010 would be RPKI-invalid", func(g *Guard, _ *message.Order) { g.VRPs = roas(23, 65010) }},
 		{"RPKI-invalid", func(g *Guard, _ *message.Order) { g.VRPs = roas(24, 65099) }},
 		{"without RPKI data", func(g *Guard, _ *message.Order) { g.VRPs = nil }},
+		{"", onProbes(home, true, "a")},
+		{"", onProbes(home, true, "b", "c")},
+		{"nor from 2 operators", onProbes(home, true, "c", "d")},
+		{"nor from 2 operators", onProbes(home, false, "a")},
+		{"nor from 2 operators", onProbes(remote, true, "a")},
 		{"no secure route", deliveredBy("")},
 		{"no secure route", deliveredBy("c")},
 	})
