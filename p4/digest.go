@@ -22,6 +22,7 @@ const (
 	memberMinimum
 	memberSamples
 	memberAlarm
+	memberTTL
 
 	memberSlot, memberCount = memberPeer + 1, memberPeer + 2
 )
@@ -92,6 +93,7 @@ func (e *Engine) digested(s *session, list *p4rt.DigestList, now time.Time) (win
 			Min:     r.duration(memberMinimum),
 			Samples: int(r.number(memberSamples)),
 			Peer:    netip.AddrPortFrom(peer, uint16(r.number(memberPort))),
+			TTL:     uint8(r.number(memberTTL)),
 		})
 	}
 	return windows

@@ -20,14 +20,14 @@ func TestDigestsBecomeWindowsAndAreAcknowledged(t *testing.T) {
 	d.epoch = rtttest.Epoch
 	d.start(t).inControl(t)
 	f.digest(t, "window_t",
-		map[string]string{"serial": "ffffffff", "peer": peer4, "port": "1bb", "start": "3e8", "end": "7d0", "minimum": "bb8", "samples": "5"},
+		map[string]string{"serial": "ffffffff", "peer": peer4, "port": "1bb", "start": "3e8", "end": "7d0", "minimum": "bb8", "samples": "5", "ttl": "f3"},
 		map[string]string{"epoch": "0", "peer": peer4},
 		map[string]string{"home": "2", "peer": peer4},
 		map[string]string{"peer": strings.Repeat("f", 34)})
 	f.digest(t, "window_t", map[string]string{"serial": "2", "home": "1", "peer": peer6, "port": "50", "minimum": "3e8", "samples": "100"})
 
 	rtttest.Equal(t, "windows", d.windows(t, 2), []rtt.Window{
-		{Pair: pair4, Start: d.epoch.Add(ms), End: d.epoch.Add(2 * ms), Min: 3 * ms, Samples: 5, Peer: netip.MustParseAddrPort("198.19.1.9:443")},
+		{Pair: pair4, Start: d.epoch.Add(ms), End: d.epoch.Add(2 * ms), Min: 3 * ms, Samples: 5, Peer: netip.MustParseAddrPort("198.19.1.9:443"), TTL: 243},
 		{Pair: pair6, Start: d.epoch, End: d.epoch, Min: ms, Samples: 256, Peer: netip.MustParseAddrPort("[2001:db8:a001::9]:80")},
 	})
 	rtttest.Equal(t, "windows lost", d.counts(t).WindowsLost, 2)

@@ -80,7 +80,7 @@ func resolve(config *p4rt.ForwardingPipelineConfig) (*pipeline, error) {
 		judge:       r.action("judge", "threshold", "surge", "cell", "epoch"),
 		block:       r.action("block"),
 		limit:       r.action("limit", "cell"),
-		window:      r.digest("window_t", "epoch", "home", "peer", "serial", "port", "start", "end", "minimum", "samples", "alarm"),
+		window:      r.digest("window_t", "epoch", "home", "peer", "serial", "port", "start", "end", "minimum", "samples", "alarm", "ttl"),
 		retransmits: r.digest("retransmits_t", "epoch", "home", "peer", "slot", "count"),
 		tally:       named(r, info.GetCounters(), "tally").GetPreamble().GetId(),
 		limits:      limits.GetPreamble().GetId(),

@@ -119,7 +119,7 @@ control Detector(inout headers_t hdr, inout packet_t p, inout standard_metadata_
                 tally.count(PACKETS);
                 time_flow.apply(cfg, route, p, hdr.tcp, sample, again);
                 if (!p.held && (sample != 0 || again)) {
-                    sum_up.apply(cfg, route, tuning, p.now, hdr.tcp.src_port, sample);
+                    sum_up.apply(cfg, route, tuning, p.now, hdr.tcp.src_port, p.tap[7:0], sample);
                 }
             }
         }

@@ -11,6 +11,7 @@ struct window_t {
     time_t minimum;
     bit<32> samples;
     bit<8> alarm;
+    bit<8> ttl; /* or hop limit, of the packet that closed it */
 }
 
 struct retransmits_t {
@@ -26,7 +27,8 @@ const bit<48> ALWAYS_REPORTED = 16;
 const time_t REPORT_INTERVAL = 10000;
 
 /* Takes a sample, or with a sample of 0 a retransmission. */
-control SumUp(in settings_t cfg, in route_t route, in tuning_t tuning, in time_t now, in bit<16> port, in time_t sample) {
+control SumUp(in settings_t cfg, in route_t route, in tuning_t tuning, in time_t now, in bit<16> port, in bit<8> ttl,
+              in time_t sample) {
     @name(".window_start") register<time_t>(PAIR_SLOTS) window_start;
     register<time_t>(PAIR_SLOTS) window_minimum;
     register<bit<32>>(PAIR_SLOTS) window_samples;
@@ -113,7 +115,7 @@ control SumUp(in settings_t cfg, in route_t route, in tuning_t tuning, in time_t
                 serial = serial + 1;
                 last_serial.write(0, serial);
                 tally.count(WINDOWS);
-                digest<window_t>(1, {cfg.epoch, serial, route.home, route.remote, port, start, now, minimum, samples, alarm});
+                digest<window_t>(1, {cfg.epoch, serial, route.home, route.remote, port, start, now, minimum, samples, alarm, ttl});
             }
         }
     }

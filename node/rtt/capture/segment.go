@@ -51,6 +51,7 @@ type Segment struct {
 	TSval, TSecr     uint32
 	Tap              uint32 // differs between the interfaces that a capture tells apart
 	IPID             uint16 // 0 in IPv6
+	TTL              uint8  // or hop limit
 	Flags            Flags
 	Timestamped      bool
 	ZeroWindow       bool
@@ -117,7 +118,7 @@ func (s *Segment) decodeIPv4(ip []byte, wire int) Content {
 	if total == 0 { // left for the network card to fill in as it segments
 		total = wire
 	}
-	s.Src, s.Dst, s.IPID = addr4(ip[12:]), addr4(ip[16:]), binary.BigEndian.Uint16(ip[4:])
+	s.Src, s.Dst, s.IPID, s.TTL = addr4(ip[12:]), addr4(ip[16:]), binary.BigEndian.Uint16(ip[4:]), ip[8]
 	if ip[9] != protoTCP {
 		return Other
 	}
@@ -136,7 +137,7 @@ func (s *Segment) decodeIPv6(ip []byte, wire int) Content {
 	if total == 40 { // a jumbogram, or segmentation offload
 		total = wire
 	}
-	s.Src, s.Dst, s.IPID = addr6(ip[8:]), addr6(ip[24:]), 0
+	s.Src, s.Dst, s.IPID, s.TTL = addr6(ip[8:]), addr6(ip[24:]), 0, ip[7]
 	if s.Src.Is4() || s.Dst.Is4() { // never routed, and would pass for IPv4
 		return Other
 	}

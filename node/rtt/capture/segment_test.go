@@ -29,7 +29,7 @@ func example(src, dst string) ([]byte, capture.Segment) {
 	}.Frame(0)
 	return frame.Data[14:], capture.Segment{
 		Src: capture.AddrFrom(from.Addr()), Dst: capture.AddrFrom(to.Addr()), SrcPort: from.Port(), DstPort: to.Port(),
-		Flags: capture.ACK | capture.FIN, Seq: 1, Ack: 2, Payload: 1000, Timestamped: true, TSval: 3, TSecr: 4,
+		Flags: capture.ACK | capture.FIN, Seq: 1, Ack: 2, Payload: 1000, Timestamped: true, TSval: 3, TSecr: 4, TTL: 64,
 	}
 }
 
@@ -198,9 +198,9 @@ func decodeWithGopacket(p capture.Packet) (capture.Segment, bool) {
 		if binary.BigEndian.Uint16(ip.Contents[2:]) == 0 { // gopacket takes the captured length for it
 			return s, false
 		}
-		s.IPID, s.Payload = ip.Id, uint32(int(ip.Length)-len(ip.Contents)-len(tcp.Contents))
+		s.IPID, s.TTL, s.Payload = ip.Id, ip.TTL, uint32(int(ip.Length)-len(ip.Contents)-len(tcp.Contents))
 	case *layers.IPv6:
-		s.Payload = uint32(int(ip.Length) - len(tcp.Contents))
+		s.TTL, s.Payload = ip.HopLimit, uint32(int(ip.Length)-len(tcp.Contents))
 	}
 	src, dst := packet.NetworkLayer().NetworkFlow().Endpoints()
 	from, _ := netip.AddrFromSlice(src.Raw())

@@ -26,7 +26,7 @@ type attacher func(netlink.Link, *ebpf.Program) (func() error, error)
 func (e *Engine) Attach(ifname string) error { return e.attach(ifname, internetSide, attachAnyway) }
 
 // AttachBackbone is Attach for a device that is never restricted, since rerouted
-// traffic must pass. For a device that is given to both, the later call holds.
+// traffic must pass, and whose TTLs are not reported. For a device that is given to both, the later call holds.
 func (e *Engine) AttachBackbone(name string) error { return e.attach(name, backboneSide, attachAnyway) }
 
 // side is what a device faces.

@@ -71,7 +71,12 @@ func (e *Engine) drain(tb testing.TB) []rtt.Window {
 }
 
 func kernel(t *testing.T, cfg rtt.Config, frames []rtttest.Frame) rtttest.Outcome {
+	return kernelFacing(t, internetSide, cfg, frames)
+}
+
+func kernelFacing(t *testing.T, faces side, cfg rtt.Config, frames []rtttest.Frame) rtttest.Outcome {
 	e := openInjected(t, cfg)
+	must(t, e.setSide(testRunDevice, faces))
 	must(t, e.loaded.Variables["blind_until"].Set(uint64((booted + frames[0].At + rtt.BlindTime).Microseconds())))
 	e.feed(t, frames)
 	stats, err := e.Stats()
@@ -82,6 +87,16 @@ func kernel(t *testing.T, cfg rtt.Config, frames []rtttest.Frame) rtttest.Outcom
 func TestConformance(t *testing.T) {
 	testenv.Root(t)
 	rtttest.Conformance(t, kernel)
+}
+
+func TestTheBackboneLeavesTheTTLUnknown(t *testing.T) {
+	for i := range homeAddrs {
+		frames := rtttest.Simulate(rtttest.Flow{
+			Home: homeAddrs[i], Remote: remoteAddrs[i], Steps: []rtttest.Step{{RTT: 20 * time.Millisecond}},
+			Interval: 25 * time.Millisecond, Duration: time.Second,
+		})
+		rtttest.Equal(t, "TTL", kernelFacing(t, backboneSide, rtttest.Config(), frames).Windows[0].TTL, 0)
+	}
 }
 
 func FuzzEnginesAgree(f *testing.F) {

@@ -65,13 +65,13 @@ func (e *Engine) Run(ctx context.Context, emit func(rtt.Window)) error {
 
 // window has no home prefix if that is gone by now. It reads struct record of bpf/rtt.c:
 //
-//	0: | start | end |  16: | min | samples | home | port | IP version |  32: | peer |
+//	0: | start | end |  16: | min | samples | home | port | IP version | TTL |  32: | peer |
 func (e *Engine) window(record []byte) rtt.Window {
 	order := binary.NativeEndian
 	start := time.Duration(order.Uint64(record)) * time.Microsecond
 	end := time.Duration(order.Uint64(record[8:])) * time.Microsecond
 	peer := netip.AddrFrom16([16]byte(record[32:]))
-	if order.Uint16(record[30:]) == 4 {
+	if record[30] == 4 {
 		peer = netip.AddrFrom4([4]byte(record[32:]))
 	}
 	closed := e.wallTime(end)
@@ -83,6 +83,7 @@ func (e *Engine) window(record []byte) rtt.Window {
 		Min:     time.Duration(order.Uint32(record[16:])) * time.Microsecond,
 		Samples: int(order.Uint32(record[20:])),
 		Peer:    netip.AddrPortFrom(peer, order.Uint16(record[28:])),
+		TTL:     record[31],
 	}
 }
 

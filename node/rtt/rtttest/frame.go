@@ -3,6 +3,7 @@
 package rtttest
 
 import (
+	"cmp"
 	"encoding/binary"
 	"io"
 	"net/netip"
@@ -19,7 +20,7 @@ import (
 // Epoch is when the suite's traffic starts.
 var Epoch = time.Unix(1_700_000_000, 0)
 
-const ethernetSize = 14
+const ethernetSize, usualTTL = 14, 64
 
 // Frame is an Ethernet frame, cut after the TCP header.
 type Frame struct {
@@ -38,6 +39,7 @@ type Segment struct {
 	Timestamped  bool
 	TSval, TSecr uint32
 	IPID         uint16
+	TTL          uint8 // or hop limit; 0 stands for 64
 	ZeroWindow   bool
 	Options      []byte // before the timestamps; whole words
 }
@@ -62,9 +64,9 @@ func (s Segment) Frame(at time.Duration) Frame {
 	head := []byte{2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2}
 	if s.Src.Addr().Is4() {
 		head = be.AppendUint16(append(head, 0x08, 0x00, 0x45, 0), uint16(20+len(tcp)+s.Payload))
-		head = append(be.AppendUint16(head, s.IPID), 0x40, 0, 64, 6, 0, 0)
+		head = append(be.AppendUint16(head, s.IPID), 0x40, 0, cmp.Or(s.TTL, usualTTL), 6, 0, 0)
 	} else {
-		head = append(be.AppendUint16(append(head, 0x86, 0xdd, 0x60, 0, 0, 0), uint16(len(tcp)+s.Payload)), 6, 64)
+		head = append(be.AppendUint16(append(head, 0x86, 0xdd, 0x60, 0, 0, 0), uint16(len(tcp)+s.Payload)), 6, cmp.Or(s.TTL, usualTTL))
 	}
 	data := slices.Concat(head, s.Src.Addr().AsSlice(), s.Dst.Addr().AsSlice(), tcp)
 	return Frame{At: at, Data: data, Length: len(data) + s.Payload}

@@ -2,10 +2,13 @@ package rtttest
 
 import (
 	"encoding/binary"
+	"net/netip"
 	"slices"
 	"testing"
+	"time"
 
 	"outrider/node/rtt"
+	"outrider/node/rtt/capture"
 )
 
 const exchange = openedWithTimestamps + `
@@ -120,4 +123,23 @@ func testHeaders(t *testing.T, f family, engine Engine) {
 			s.check(t, f, engine)
 		})
 	}
+}
+
+// testTTL gives every packet a TTL of its own. A window takes that of its last reply, not of its quickest.
+func testTTL(t *testing.T, f family, engine Engine) {
+	cfg := eachSample()
+	cfg.MinSamples = 2
+	var frames []Frame
+	for i, ttl := range []uint8{50, 255, 117, 1} {
+		at := time.Duration(i) * 100 * ms
+		home, remote := netip.AddrPortFrom(f.inside, uint16(40000+i)), netip.AddrPortFrom(f.remote, 443)
+		frames = append(frames,
+			Segment{Src: home, Dst: remote, Flags: capture.SYN}.Frame(at),
+			Segment{Src: remote, Dst: home, Flags: capture.SYN | capture.ACK, Ack: 1, TTL: ttl}.Frame(at+time.Duration(20+i)*ms))
+	}
+	var ttls []uint8
+	for _, w := range engine(t, cfg, frames).Windows {
+		ttls = append(ttls, w.TTL)
+	}
+	Equal(t, "TTLs", ttls, []uint8{255, 1})
 }

@@ -74,7 +74,7 @@ func (c connection) parse(t *testing.T, text string) script {
 				s.retransmits++
 			case "rtt":
 				when := Epoch.Add(at)
-				s.samples = append(s.samples, rtt.Window{Pair: c.pair(), Start: when, End: when, Min: millis(value), Samples: 1, Peer: remote})
+				s.samples = append(s.samples, rtt.Window{Pair: c.pair(), Start: when, End: when, Min: millis(value), Samples: 1, Peer: remote, TTL: usualTTL})
 			default:
 				t.Fatalf("unknown note in %q", line)
 			}

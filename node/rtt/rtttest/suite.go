@@ -77,6 +77,7 @@ func Conformance(t *testing.T, engine Engine) {
 				"sampling":        testSampling,
 				"headers":         testHeaders,
 				"windows":         testWindows,
+				"TTL":             testTTL,
 				"pairs":           testPairs,
 				"flow table":      testFlowTable,
 				"SYN flood":       testFlood,

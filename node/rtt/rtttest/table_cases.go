@@ -60,7 +60,7 @@ func testWindows(t *testing.T, f family, engine Engine) {
 		tr.handshake(time.Duration(s[0])*ms, time.Duration(s[1])*ms, f.client(i), remote)
 	}
 	window := func(start, end, least time.Duration, samples int, peer netip.AddrPort) rtt.Window {
-		return rtt.Window{Pair: f.pair(), Start: Epoch.Add(start), End: Epoch.Add(end), Min: least, Samples: samples, Peer: peer}
+		return rtt.Window{Pair: f.pair(), Start: Epoch.Add(start), End: Epoch.Add(end), Min: least, Samples: samples, Peer: peer, TTL: usualTTL}
 	}
 	Equal(t, "windows", engine(t, Config(), tr.sorted()).Windows, []rtt.Window{
 		window(100*ms, 200*ms, 21*ms, 7, peer),

@@ -178,7 +178,7 @@ func (s *Sampler) record(sample time.Duration, reply *capture.Segment, home int3
 			Pair:  rtt.Pair{Home: s.homes.prefixes[home], Remote: rtt.RemotePrefix(peer)},
 			Start: time.Unix(0, w.start), End: time.Unix(0, s.latest),
 			Min: w.min, Samples: w.samples,
-			Peer: netip.AddrPortFrom(peer, reply.SrcPort),
+			Peer: netip.AddrPortFrom(peer, reply.SrcPort), TTL: reply.TTL,
 		})
 	}
 	w.samples = 0

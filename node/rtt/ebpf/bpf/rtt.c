@@ -36,7 +36,8 @@ struct pair_set {
 struct record {
 	__u64 start, end;
 	__u32 min, samples, home;
-	__u16 port, version;
+	__u16 port;
+	__u8 version, ttl;
 	__be32 peer[4];
 };
 
@@ -162,6 +163,14 @@ static __always_inline void count_retransmit(const struct segment *s, __u32 home
 	bpf_spin_unlock(&set->lock);
 }
 
+/* Returns 0 for a packet that came over the backbone, whose TTL has another PoP's hops in it. */
+static __always_inline __u8 internet_ttl(const struct segment *s)
+{
+	__u32 device = s->tap >> 8;
+
+	return bpf_map_lookup_elem(&internet_side, &device) ? s->tap & 0xff : 0;
+}
+
 /* The functions that are not static are verified once, whatever path led to them. */
 __noinline int record_sample(__u32 sample, const struct segment *reply, __u32 home, __u64 now, struct stats *stats)
 {
@@ -198,6 +207,7 @@ __noinline int record_sample(__u32 sample, const struct segment *reply, __u32 ho
 	closed.home = home;
 	closed.port = reply->src_port;
 	closed.version = reply->src.version;
+	closed.ttl = internet_ttl(reply);
 	__builtin_memcpy(closed.peer, reply->src.words, sizeof(closed.peer));
 	stats->windows++;
 	if (bpf_ringbuf_output(&records, &closed, sizeof(closed), 0))
