@@ -149,8 +149,10 @@ func (l *loader) matcher(text string) (rules.Matcher, error) {
 	return matcher, err
 }
 
-func (c *Config) readChecks(n yamlfile.Node) {
-	m, set := n.Mapping("visibility_peers", "new_link_wait", "new_link_peers"), &c.Rules
+func (r *reader) readChecks(n yamlfile.Node) {
+	m := n.Mapping("visibility_peers", "new_link_wait", "new_link_peers", "relationships", "filters", "link_prefixes", "link_peers", "link_km")
+	r.readFilters(m)
+	set := &r.Rules
 	set.VisibilityPeers = yamlfile.Optional(m.Get("visibility_peers"), parse.CountOrZero, set.VisibilityPeers)
 	set.NewLinks.Wait = yamlfile.Optional(m.Get("new_link_wait"), parse.DurationOrOff, set.NewLinks.Wait)
 	set.NewLinks.MinPeers = yamlfile.Optional(m.Get("new_link_peers"), parse.Count, set.NewLinks.MinPeers)

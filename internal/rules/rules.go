@@ -136,6 +136,7 @@ type Set struct {
 	// VisibilityPeers is how many peers must withdraw a configured prefix to raise an alarm; zero is off.
 	VisibilityPeers int
 	NewLinks        NewLinks
+	Filters         Filters
 }
 
 // NewLinks tunes the second stage of the type N check.

@@ -18,7 +18,7 @@ const maxPathShown = 64
 
 // alarm is one raised alarm.
 type alarm struct {
-	// finding is that of the first route.
+	// finding is that of the first route, or of a later one against which the filters have more.
 	finding
 	terms
 	// serial orders alarms as they were raised.

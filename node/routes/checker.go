@@ -13,6 +13,7 @@ import (
 	"outrider/internal/message"
 	"outrider/internal/rpki"
 	"outrider/internal/rules"
+	"outrider/internal/topology"
 	"outrider/node/routes/links"
 )
 
@@ -74,6 +75,12 @@ type Checker struct {
 	history        *links.History
 	vrps           *rpki.Set
 
+	// These serve the route filters.
+	graph        *topology.Graph
+	graphCame    bool
+	survey       survey
+	unsavedSites *links.History
+
 	ledger
 	// latest is the time of the newest message in each view that matters.
 	latest viewTimes
@@ -98,7 +105,7 @@ func New(pop ids.PoP, set rules.Set, o Options) *Checker {
 	c := &Checker{
 		pop: pop, history: o.History, ledger: newLedger(o.MaxAlarms), cures: map[netip.Prefix]*cure{},
 		losses: losses{byPrefix: map[netip.Prefix]map[bgp.Peer]*loss{}},
-		latest: newViewTimes(), accepted: newRecent[origination, struct{}](maxAccepted),
+		latest: newViewTimes(), accepted: newRecent[origination, struct{}](maxAccepted), unsavedSites: links.New(),
 	}
 	c.compile(set)
 	return c
@@ -118,7 +125,7 @@ func (c *Checker) Interest() bgp.Interest {
 
 // Wants says whether an update for a prefix can matter.
 func (c *Checker) Wants(prefix netip.Prefix) bool {
-	return c.history != nil || len(c.ownASes) > 0 || !prefix.IsValid() || len(c.rulesFor(c.table, prefix)) > 0
+	return c.learnsFromAll() || !prefix.IsValid() || len(c.rulesFor(c.table, prefix)) > 0
 }
 
 // rulesFor returns indexes that hold until its next call.
@@ -172,6 +179,10 @@ func (c *Checker) SetVRPs(now time.Time, vrps *rpki.Set) {
 // judges the raised alarms again, so call it after a Merge as well.
 func (c *Checker) SetHistory(history *links.History) {
 	c.history, c.unreviewed, c.due = history, true, time.Time{}
+	if history != nil {
+		history.Merge(c.unsavedSites)
+		c.unsavedSites = links.New()
+	}
 }
 
 // Tick does what has fallen due: the second stage of type N, expiry, and the reports of repeats that were put off.
@@ -185,9 +196,8 @@ func (c *Checker) Tick(now time.Time) {
 	if now.Sub(c.swept) >= sweepEvery {
 		c.swept = now
 		c.losses.sweep(now)
-		if c.history != nil {
-			c.history.Expire(now)
-		}
+		c.sites().Expire(now)
+		clear(c.survey.seen) // so that sites that are still in use do not expire
 	}
 	c.due = c.swept.Add(sweepEvery)
 	c.forgetCures(now)
@@ -206,7 +216,7 @@ func (c *Checker) Tick(now time.Time) {
 }
 
 func (c *Checker) waiting(a *alarm) bool {
-	return a.fault == newLink && !a.waited && c.set.NewLinks.Wait > 0
+	return a.fault == newLink && !a.doubts.decisive() && !a.waited && c.set.NewLinks.Wait > 0
 }
 
 // schedule makes sure that Tick comes back for an alarm, and reports a newer Last if it is time.

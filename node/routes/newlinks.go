@@ -36,12 +36,15 @@ func (c *Checker) judgeLinks(now time.Time, r *route, rule *rules.Rule) (outcome
 
 // learn adds a route to the history. A hijack teaches it nothing.
 func (c *Checker) learn(at time.Time, r *route, result outcome) {
+	if c.set.Filters.MaxKm > 0 && result != hijacked {
+		c.survey.note(r)
+	}
 	switch path := r.sequence(); {
 	case c.history == nil || result == hijacked:
 	case result == verified && len(path) == len(r.ases):
-		c.history.Verify(at, path)
+		c.history.Verify(at, r.prefix, path)
 	default:
-		c.history.Observe(at, path)
+		c.history.Observe(at, r.prefix, path)
 	}
 }
 
@@ -51,6 +54,8 @@ func (c *Checker) secondStage(now time.Time, a *alarm) {
 	c.review(now, a, message.Dismissed)
 	switch {
 	case a.ended:
+	case a.doubts.decisive():
+		a.waited = false
 	case len(a.peers) < c.set.NewLinks.MinPeers:
 		c.end(a, message.Dismissed)
 	default:
@@ -60,7 +65,7 @@ func (c *Checker) secondStage(now time.Time, a *alarm) {
 
 // unlessProved returns the given ending, or Dismissed for a new link that has been verified since.
 func (c *Checker) unlessProved(now time.Time, a *alarm, ending message.Ending) message.Ending {
-	if a.fault == newLink && c.history != nil && c.history.Judge(now, a.link, nil) == links.Verified {
+	if a.fault == newLink && !a.doubts.Alone && c.history != nil && c.history.Judge(now, a.link, nil) == links.Verified {
 		return message.Dismissed
 	}
 	return ending
@@ -70,6 +75,8 @@ func (c *Checker) unlessProved(now time.Time, a *alarm, ending message.Ending) m
 type Loader struct {
 	// Routes counts the announcements that were added, and Hijacks those that were left out.
 	Routes, Hijacks int
+	// Locate, if set, has the loader record where each origin's prefixes are.
+	Locate Locate
 
 	history *links.History
 	checker *Checker
@@ -78,6 +85,7 @@ type Loader struct {
 
 // NewLoader returns a loader that adds to history.
 func NewLoader(history *links.History, set rules.Set) *Loader {
+	set.Filters = rules.Filters{}
 	l := &Loader{history: history, checker: New("", set, Options{}), origins: map[ids.ASN]bool{}}
 	for _, rule := range set.Rules {
 		for _, r := range rule.Origins.Ranges {
@@ -102,9 +110,13 @@ func (l *Loader) Add(u *bgp.Update) {
 		return
 	}
 	l.Routes++
+	if l.Locate != nil {
+		l.checker.survey.note(r)
+		l.checker.Unplaced().Locate(l.Locate).addTo(l.history, u.Time)
+	}
 	if path := r.sequence(); len(path) == len(r.ases) && (result == legitimate || l.origins[r.origin()]) {
-		l.history.Verify(u.Time, path)
+		l.history.Verify(u.Time, r.prefix, path)
 	} else {
-		l.history.Observe(u.Time, path)
+		l.history.Observe(u.Time, r.prefix, path)
 	}
 }

@@ -23,7 +23,7 @@ func (c *Checker) Observe(now time.Time, u *bgp.Update) (urgent bool) {
 		return c.urgent
 	}
 	r := c.lookup(u.Prefix)
-	if !u.Prefix.IsValid() || len(r.match.rules) == 0 && c.history == nil && len(c.ownASes) == 0 {
+	if !u.Prefix.IsValid() || len(r.match.rules) == 0 && !c.learnsFromAll() {
 		return false
 	}
 	from, at := source{view{u.Prefix, u.Peer}, u.PathID}, u.Time
@@ -90,6 +90,7 @@ func (c *Checker) sight(now, at time.Time, from source, r *route, f *finding) {
 	}
 	if c.record(now, a, r, f, evidence{source: from, first: at, at: at}) {
 		a.heard = now
+		c.aggravate(now, a, r, f)
 		c.schedule(now, a)
 	}
 }

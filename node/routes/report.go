@@ -10,6 +10,7 @@ import (
 	"outrider/internal/ids"
 	"outrider/internal/message"
 	"outrider/internal/rules"
+	"outrider/internal/topology"
 	"outrider/node/routes/links"
 )
 
@@ -106,7 +107,9 @@ func (c *Checker) describe(a *alarm) message.RouteAlarm {
 
 func (a *alarm) confidence() rules.Confidence {
 	switch {
-	case a.fault == newLink && a.waited:
+	case a.doubts.Alone || a.doubts.Kin != topology.Unrelated:
+		return rules.Suspicious
+	case a.fault == newLink && (a.waited || a.doubts.damning()):
 		return rules.Likely
 	case a.fault == newLink || a.unsure:
 		return rules.Suspicious
@@ -128,6 +131,9 @@ func (a *alarm) reason() string {
 	case message.PathRule:
 		return fmt.Sprintf("a path to %s matches the path rule %q", key.Prefix, key.Subject)
 	default:
+		if found := a.doubts.String(); found != "" {
+			return a.hijackReason() + "; " + found
+		}
 		return a.hijackReason()
 	}
 }
@@ -139,6 +145,8 @@ func (a *alarm) hijackReason() string {
 	}
 	var reason string
 	switch {
+	case a.doubts.Alone:
+		reason = fmt.Sprintf("the path to %s is implausible at %s", what, who)
 	case a.prefix == 'Q':
 		reason = fmt.Sprintf("%s originates %s, which nobody may announce", who, what)
 	case a.path == '0':

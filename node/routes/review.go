@@ -25,6 +25,9 @@ func (c *Checker) review(now time.Time, a *alarm, ending message.Ending) {
 		c.reviewLoss(now, a)
 		return
 	}
+	if c.frozen(a) {
+		return
+	}
 	var kept, strays []*sighting
 	for _, s := range a.sightings {
 		if _, f := c.rejudge(now, s); f != nil && f.key == a.key {
@@ -93,13 +96,14 @@ func (c *Checker) rehome(now time.Time, s *sighting) {
 		a = c.raise(now, r, f)
 	}
 	if a != nil && c.record(now, a, r, f, s.evidence) {
+		c.aggravate(now, a, r, f)
 		c.schedule(now, a)
 	}
 }
 
 // renew brings up to date what an alarm takes from the rules and the ROAs.
 func (c *Checker) renew(now time.Time, a *alarm) {
-	r, f := c.rejudge(now, a.sightings[0])
+	r, f := c.rejudge(now, c.gravest(now, a))
 	if f == nil {
 		return
 	}
@@ -118,6 +122,31 @@ func (c *Checker) renew(now time.Time, a *alarm) {
 	if label != a.annotation {
 		a.annotation = label
 		c.touch(now, a)
+	}
+}
+
+// frozen is an alarm that was restored before the relationships that it rests on.
+func (c *Checker) frozen(a *alarm) bool { return c.awaitsGraph() && a.doubts.fromRelationships() }
+
+// gravest returns the first of the sightings against which the filters have most.
+func (c *Checker) gravest(now time.Time, a *alarm) *sighting {
+	gravest, most := a.sightings[0], -1
+	if !c.filtering() {
+		return gravest
+	}
+	for _, s := range a.sightings {
+		if _, f := c.rejudge(now, s); f != nil && f.doubts.gravity() > most {
+			gravest, most = s, f.doubts.gravity()
+		}
+	}
+	return gravest
+}
+
+// aggravate lets a route speak for its alarm if the filters have more against it than against the earlier ones.
+func (c *Checker) aggravate(now time.Time, a *alarm, r *route, f *finding) {
+	if f.doubts.gravity() > a.doubts.gravity() && !c.frozen(a) {
+		c.restate(now, a, r, f)
+		c.urgent = true
 	}
 }
 

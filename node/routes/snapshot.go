@@ -13,6 +13,7 @@ import (
 	"outrider/internal/bgp"
 	"outrider/internal/ids"
 	"outrider/internal/message"
+	"outrider/internal/topology"
 )
 
 const snapshotVersion = 1
@@ -40,6 +41,7 @@ type savedAlarm struct {
 	// Near and Depth place a new link, whose far end is the hijacker.
 	Near   ids.ASN      `json:"near,omitempty"`
 	Depth  int          `json:"depth,omitempty"`
+	Doubts doubts       `json:"doubts,omitzero"`
 	Routes []savedRoute `json:"routes"`
 }
 
@@ -101,7 +103,7 @@ func saveAlarm(a *alarm) savedAlarm {
 	return savedAlarm{
 		RouteKey: a.key, Configured: a.configured, Started: a.started, Last: a.last, Raised: a.raised, Heard: a.heard,
 		Waited: a.waited, Origin: a.origin, Path: a.firstPath, Polluted: a.polluted, Annotation: a.annotation,
-		Near: a.link.Near, Depth: a.depth,
+		Near: a.link.Near, Depth: a.depth, Doubts: a.doubts,
 		Routes: message.Map(a.sightings, func(s *sighting) savedRoute {
 			r := saveSource(s.source, s.at)
 			r.First, r.Presence = s.first, s.presence
@@ -144,6 +146,9 @@ func (s snapshot) check() error {
 	}
 	for i, a := range s.Alarms {
 		bad := func(r savedRoute) bool { return !r.Prefix.IsValid() || r.Presence > gone }
+		if max(a.Doubts.Kin, a.Doubts.Valley.Came) > topology.Provider {
+			return fmt.Errorf("alarm %d has an unknown relationship", i+1)
+		}
 		if len(a.Routes) == 0 || slices.ContainsFunc(a.Routes, bad) || a.Type.IsHijack() && faultOf(a.Type) == (fault{}) {
 			return fmt.Errorf("alarm %d has an unknown type, no route or a bad one", i+1)
 		}
@@ -174,7 +179,7 @@ func (c *Checker) restoreCure(now time.Time, saved savedCure) {
 }
 
 func (c *Checker) restoreAlarm(now time.Time, saved savedAlarm) {
-	f := finding{key: saved.RouteKey, fault: faultOf(saved.Type), depth: saved.Depth}
+	f := finding{key: saved.RouteKey, fault: faultOf(saved.Type), depth: saved.Depth, doubts: saved.Doubts}
 	f.link.Far, f.link.Near = saved.Hijacker, saved.Near
 	r := c.lookup(saved.Routes[0].Prefix)
 	a := c.raise(now, r, &f)

@@ -44,6 +44,7 @@ type finding struct {
 	unsure             bool
 	link               links.Link
 	standing           links.Standing
+	doubts             doubts
 	description, group string
 }
 
@@ -70,9 +71,10 @@ func (c *Checker) judge(now time.Time, r *route) (outcome, finding) {
 		rule := &c.set.Rules[i]
 		f := c.judgeByRule(now, r, rule)
 		if f.fault == noFault {
-			return c.judgeLinks(now, r, rule)
+			return c.judgeAllowed(now, r, rule)
 		}
 		if !skips(rule, f.fault, r) {
+			c.weigh(now, r, rule, &f)
 			result, last = hijacked, f
 			last.key.Type = routeTypes[f.fault]
 		}

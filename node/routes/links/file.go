@@ -21,13 +21,17 @@ const FileName = "links"
 
 // The file. Every number but the checksum is an unsigned varint.
 //
-//	magic | version | count | origin... | count | link... | CRC-32 of all before, big-endian
+//	magic | version | count | origin... | count | link... | count | site... | CRC-32 of all before, big-endian
 //	origin:    AS | day
-//	link:      far AS, less the previous link's | near AS | day seen | day verified | count | companion...
+//	link:      far AS, less the previous link's | near AS | day seen | day verified | prefixes | peers | count | companion...
+//	prefixes, peers: count | hash...
 //	companion: AS | day missed
+//	site:      AS | latitude + 90 | longitude + 180 | radius in km | day
+//
+// Version 1 has no prefixes, peers or sites.
 const (
 	magic   = "outrider links\n"
-	version = 1
+	version = 2
 )
 
 var errDamaged = errors.New("the link history is damaged; remove it and run `outrider history load` again")
@@ -71,12 +75,29 @@ func (h *History) Marshal() []byte {
 	for _, p := range packed {
 		link := Link{ids.ASN(p >> 32), ids.ASN(p)}
 		r := h.links[link]
-		put(uint64(link.Far-previous), uint64(link.Near), uint64(r.seen), uint64(r.verified), uint64(len(r.left)))
+		put(uint64(link.Far-previous), uint64(link.Near), uint64(r.seen), uint64(r.verified))
+		for _, f := range [...]few{r.prefixes, r.peers} {
+			put(uint64(f.count()))
+			for _, hash := range f[:f.count()] {
+				put(uint64(hash))
+			}
+		}
+		put(uint64(len(r.left)))
 		slices.SortFunc(r.left, func(a, b companion) int { return cmp.Compare(a.as, b.as) })
 		for _, c := range r.left {
 			put(uint64(c.as), uint64(c.missed))
 		}
 		previous = link.Far
+	}
+	sites := 0
+	for _, list := range h.sites {
+		sites += len(list)
+	}
+	put(uint64(sites))
+	for _, as := range slices.Sorted(maps.Keys(h.sites)) {
+		for _, s := range h.sites[as] {
+			put(uint64(as), uint64(s.lat+90), uint64(s.lon+180), uint64(s.radiusKm), uint64(s.seen))
+		}
 	}
 	return binary.BigEndian.AppendUint32(out, crc32.ChecksumIEEE(out))
 }
@@ -95,10 +116,10 @@ func Unmarshal(content []byte) (*History, error) {
 	if found > version {
 		return nil, fmt.Errorf("the link history has format %d, and this Outrider reads up to %d; upgrade it", found, version)
 	}
-	if found != version || crc32.ChecksumIEEE(content[:end]) != binary.BigEndian.Uint32(content[end:]) {
+	if found == 0 || crc32.ChecksumIEEE(content[:end]) != binary.BigEndian.Uint32(content[end:]) {
 		return nil, errDamaged
 	}
-	h := in.history()
+	h := in.history(found)
 	if in.bad || len(in.rest) > 0 {
 		return nil, errDamaged
 	}
@@ -123,7 +144,14 @@ func (in *numbers) next(most uint64) uint64 {
 func (in *numbers) as() ids.ASN { return ids.ASN(in.next(math.MaxUint32)) }
 func (in *numbers) day() day    { return day(in.next(math.MaxUint16)) }
 
-func (in *numbers) history() *History {
+func (in *numbers) few() (f few) {
+	for range in.next(uint64(len(f))) {
+		f = f.with(uint16(in.next(math.MaxUint16)))
+	}
+	return f
+}
+
+func (in *numbers) history(format uint64) *History {
 	h := New()
 	for n := in.next(maxOrigins); n > 0 && !in.bad; n-- {
 		h.addOrigin(in.as(), in.day())
@@ -132,11 +160,19 @@ func (in *numbers) history() *History {
 	for n := in.next(maxLinks + verifiedRoom); n > 0 && !in.bad; n-- {
 		far += in.as()
 		link := Link{far, in.as()}
-		r := record{seen: in.day(), verified: in.day()}
+		r := record{seen: in.day(), verified: in.day(), use: uncounted}
+		if format > 1 {
+			r.use = use{in.few(), in.few()}
+		}
 		for range in.next(maxHops) {
 			r.left = append(r.left, companion{in.as(), in.day()})
 		}
 		h.links[link] = r
+	}
+	if format > 1 {
+		for n := in.next(maxOrigins * maxSites); n > 0 && !in.bad; n-- {
+			h.addSite(in.as(), site{int16(in.next(180)) - 90, int16(in.next(360)) - 180, uint16(in.next(everywhereKm)), in.day()})
+		}
 	}
 	return h
 }

@@ -5,6 +5,7 @@ package links
 import (
 	"maps"
 	"math"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -43,27 +44,33 @@ type History struct {
 	links map[Link]record
 	// origins are the ASes towards which a path was verified.
 	origins map[ids.ASN]day
+	// sites are where each AS's prefixes are.
+	sites map[ids.ASN][]site
 	// expired is the day of the last Expire. What had left the window by then is not taken in again.
 	expired day
 	scratch []companion
 }
 
 // New returns an empty history.
-func New() *History { return &History{links: map[Link]record{}, origins: map[ids.ASN]day{}} }
+func New() *History {
+	return &History{links: map[Link]record{}, origins: map[ids.ASN]day{}, sites: map[ids.ASN][]site{}}
+}
 
 // Observe records a path towards any prefix. A path runs from the peer to the
 // origin and has no prepends; one with a loop is dropped, since one AS could
 // show a link in both directions with it.
-func (h *History) Observe(at time.Time, path []ids.ASN) { h.add(dayOf(at), 0, path) }
+func (h *History) Observe(at time.Time, prefix netip.Prefix, path []ids.ASN) {
+	h.add(dayOf(at), 0, prefix, path)
+}
 
 // Verify records a path towards one of our origins whose links are all genuine.
-func (h *History) Verify(at time.Time, path []ids.ASN) {
-	if today := dayOf(at); h.add(today, today, path) {
+func (h *History) Verify(at time.Time, prefix netip.Prefix, path []ids.ASN) {
+	if today := dayOf(at); h.add(today, today, prefix, path) {
 		h.addOrigin(path[len(path)-1], today)
 	}
 }
 
-func (h *History) add(seen, verified day, path []ids.ASN) bool {
+func (h *History) add(seen, verified day, prefix netip.Prefix, path []ids.ASN) bool {
 	if len(path) < 2 || len(path) > maxHops {
 		return false
 	}
@@ -73,8 +80,9 @@ func (h *History) add(seen, verified day, path []ids.ASN) bool {
 		}
 	}
 	var left [maxHops]companion
+	used := useBy(prefix, path[0])
 	for i := range len(path) - 1 {
-		h.addRecord(Link{path[i], path[i+1]}, record{seen, verified, left[:i]})
+		h.addRecord(Link{path[i], path[i+1]}, record{seen, verified, used, left[:i]})
 		left[i].as = path[i]
 	}
 	return true
@@ -91,7 +99,7 @@ func (h *History) addRecord(link Link, news record) {
 	}
 	merged := old.merge(news, h.scratch[:0])
 	h.scratch = merged.left
-	if merged.seen != old.seen || merged.verified != old.verified || !slices.Equal(merged.left, old.left) {
+	if merged.seen != old.seen || merged.verified != old.verified || merged.use != old.use || !slices.Equal(merged.left, old.left) {
 		merged.left = append(old.left[:0], merged.left...)
 		if len(merged.left) == 0 {
 			merged.left = nil
@@ -117,6 +125,11 @@ func (h *History) Merge(other *History) {
 	for as, seen := range other.origins {
 		h.addOrigin(as, seen)
 	}
+	for as, sites := range other.sites {
+		for _, s := range sites {
+			h.addSite(as, s)
+		}
+	}
 }
 
 // Expire frees what has left the window. It has work only once a day.
@@ -128,6 +141,7 @@ func (h *History) Expire(now time.Time) {
 	h.expired = today
 	maps.DeleteFunc(h.links, func(_ Link, r record) bool { return !r.seen.inWindow(today) })
 	maps.DeleteFunc(h.origins, func(_ ids.ASN, seen day) bool { return !seen.inWindow(today) })
+	h.expireSites(today)
 }
 
 // Knows says whether the history holds a verified path towards an origin.

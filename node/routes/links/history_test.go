@@ -60,9 +60,9 @@ func TestAgreesWithKeepingEveryPath(t *testing.T) {
 		for range rapid.IntRange(0, 60).Draw(t, "paths") {
 			p := dated{rapid.IntRange(0, 700).Draw(t, "day"), rapid.SliceOfN(as, 2, 5).Draw(t, "path"), rapid.IntRange(0, 9).Draw(t, "ours") == 9}
 			if paths = append(paths, p); p.verified {
-				parts[len(paths)%2].Verify(onDay(p.day), p.path)
+				parts[len(paths)%2].Verify(onDay(p.day), nthPrefix(0), p.path)
 			} else {
-				parts[len(paths)%2].Observe(onDay(p.day), p.path)
+				parts[len(paths)%2].Observe(onDay(p.day), nthPrefix(0), p.path)
 			}
 		}
 		today := rapid.IntRange(300, 900).Draw(t, "today")
@@ -84,8 +84,8 @@ func TestAgreesWithKeepingEveryPath(t *testing.T) {
 
 func TestIntersectionGrowsBackAsTheWindowSlides(t *testing.T) {
 	h := New()
-	h.Observe(onDay(0), []ids.ASN{7, 2, 3})
-	h.Observe(onDay(100), []ids.ASN{9, 2, 3})
+	h.Observe(onDay(0), nthPrefix(0), []ids.ASN{7, 2, 3})
+	h.Observe(onDay(100), nthPrefix(0), []ids.ASN{9, 2, 3})
 	for today, want := range map[int]Standing{305: TwoWay, 306: OneSource, 405: OneSource, 406: OneWay} {
 		if got := h.Judge(onDay(today), Link{3, 2}, []ids.ASN{9}); got != want {
 			t.Errorf("day %d: standing %d, want %d", today, got, want)
@@ -95,9 +95,9 @@ func TestIntersectionGrowsBackAsTheWindowSlides(t *testing.T) {
 
 func sample() *History {
 	h := New()
-	h.Verify(onDay(0), []ids.ASN{64515, 64514, 64513, 64512})
-	h.Observe(onDay(3), []ids.ASN{4200000000, 64513, 64514})
-	h.Observe(onDay(9), []ids.ASN{64516, 4200000000, 64513, 64514})
+	h.Verify(onDay(0), nthPrefix(0), []ids.ASN{64515, 64514, 64513, 64512})
+	h.Observe(onDay(3), nthPrefix(0), []ids.ASN{4200000000, 64513, 64514})
+	h.Observe(onDay(9), nthPrefix(0), []ids.ASN{64516, 4200000000, 64513, 64514})
 	return h
 }
 
@@ -115,7 +115,12 @@ func TestFormat1(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if !bytes.Equal(h.Marshal(), sample().Marshal()) || !h.Knows(onDay(9), 64512) || h.Knows(onDay(9), 64514) {
+	want := sample()
+	for link, r := range want.links {
+		r.use = uncounted
+		want.links[link] = r
+	}
+	if !bytes.Equal(h.Marshal(), want.Marshal()) || !h.Knows(onDay(9), 64512) || h.Knows(onDay(9), 64514) {
 		t.Errorf("the fixture reads as %+v", h.Summary())
 	}
 }
@@ -125,7 +130,7 @@ func TestBadFiles(t *testing.T) {
 	if _, err := Load(name); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("no file: %v", err)
 	}
-	good := sample().Marshal()
+	good := placedSample().Marshal()
 	for i := range good {
 		flipped := bytes.Clone(good)
 		flipped[i] ^= 0x10
@@ -139,13 +144,13 @@ func TestBadFiles(t *testing.T) {
 	if err := Save(name, good); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := Load(name); err == nil || !strings.Contains(err.Error(), "format 2") || !strings.Contains(err.Error(), name) {
+	if _, err := Load(name); err == nil || !strings.Contains(err.Error(), "format 3") || !strings.Contains(err.Error(), name) {
 		t.Errorf("a newer format: %v", err)
 	}
 }
 
 func FuzzUnmarshal(f *testing.F) {
-	good, err := os.ReadFile("testdata/format1")
+	good, err := os.ReadFile("testdata/format2")
 	if err != nil {
 		f.Fatal(err)
 	}

@@ -10,7 +10,8 @@ import "outrider/internal/ids"
 // missed. For all but the ASes of the latest path that day is seen, so only they are listed.
 type record struct {
 	seen, verified day
-	left           []companion
+	use
+	left []companion
 }
 
 // companion is an AS that has been left of a link in every path since the day after missed.
@@ -39,5 +40,5 @@ func (r record) merge(other record, buffer []companion) record {
 			buffer = append(buffer, companion{c.as, missed})
 		}
 	}
-	return record{newer.seen, max(r.verified, other.verified), buffer}
+	return record{newer.seen, max(r.verified, other.verified), use{r.prefixes.union(other.prefixes), r.peers.union(other.peers)}, buffer}
 }
