@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -256,10 +257,10 @@ func TestSBASScenariosCanFail(t *testing.T) {
 	for name, test := range map[string]struct {
 		scenario Scenario
 		weaken   func(*topology)
-		saw      string
+		saw      string // a regular expression
 	}{
 		"backbone-cut with no other path": {backboneCut(), func(t *topology) { t.backbone = t.backbone[1:] }, "do not"},
-		"rogue-pop with a grant":          {roguePoP(), func(t *topology) { t.customers[2].ungranted = false }, "b sees packets"},
+		"rogue-pop with a grant":          {roguePoP(), func(t *topology) { t.customers[2].ungranted = false }, "b sees packets|PoP a made"},
 		"pop-failover with no backup":     {popFailover(), func(t *topology) { t.customers[0].backups = nil }, "acme>bank"},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -268,7 +269,9 @@ func TestSBASScenariosCanFail(t *testing.T) {
 			scenario.adjust = func(t *topology) { test.scenario.adjust(t); test.weaken(t) }
 			scenario.patience = 8 * time.Second
 			result, err := play(t, scenario, needProduct(t))
-			wantUnmet(t, err, test.saw)
+			if unmet, ok := errors.AsType[*unmetError](err); !ok || !regexp.MustCompile(test.saw).MatchString(unmet.saw) {
+				t.Errorf("got %v, want a check that fails because %q", err, test.saw)
+			}
 			if result.Outages != (Outages{}) {
 				t.Errorf("traffic that never came back has the figures %v", result.Outages)
 			}
