@@ -22,6 +22,7 @@ type Config struct {
 	Listen   netip.Addr
 	Prefixes []Prefix
 	Detector Detector
+	Probes   Probes
 	// Geography is nil where thresholds are only learned, OnAlarm where an alarm holds no traffic back.
 	Geography *Geography
 	OnAlarm   *LocalAction
@@ -121,6 +122,7 @@ func Default() Config {
 	return Config{
 		StateDir:         "/var/lib/outrider",
 		Detector:         Detector{Engine: EngineEBPF, P4: P4{Address: "127.0.0.1:9559"}},
+		Probes:           Probes{Interval: time.Minute, Rate: 200, Traffic: 64},
 		Tunnel:           Tunnel{ListenPort: 51820},
 		Quorum:           2,
 		EmbedCoordinator: true,

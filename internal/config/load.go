@@ -15,7 +15,7 @@ const minLease = 5 * time.Second
 
 var outriderKeys = []string{"identity", "state_dir", "listen", "mitigation", "quorum", "prefixes", "detector",
 	"rpki", "upstreams", "backbone", "egress", "tunnel", "customers", "coordinator",
-	"rules", "rules_from", "own_asns", "auto_ignore", "checks", "feeds", "scripts", "geography", "on_alarm"}
+	"rules", "rules_from", "own_asns", "auto_ignore", "checks", "feeds", "scripts", "geography", "on_alarm", "probes"}
 
 // readOutrider reads Outrider's own format.
 func (r *reader) readOutrider(root yamlfile.Node) {
@@ -28,6 +28,7 @@ func (r *reader) readOutrider(root yamlfile.Node) {
 	c.readBackbone(top.Get("backbone"))
 	c.readEgress(top.Get("egress"))
 	r.readDetector(top.Get("detector"))
+	r.readProbes(top.Get("probes"))
 	r.readGeography(top.Get("geography"))
 	c.readOnAlarm(top.Get("on_alarm"))
 	c.readUpstreams(top.Get("upstreams"))
@@ -37,7 +38,7 @@ func (r *reader) readOutrider(root yamlfile.Node) {
 	c.readCoordinator(top.Get("coordinator"))
 	r.readRPKI(top.Get("rpki"))
 	c.readFeeds(top.Get("feeds"))
-	c.readChecks(top.Get("checks"))
+	r.readChecks(top.Get("checks"))
 	r.readRulesFrom(top.Get("rules_from"))
 	r.readRules(top.Get("rules"))
 	c.readOwnASes(top.Get("own_asns"))

@@ -57,6 +57,7 @@ var wholeWant = Config{
 		{Prefix: netip.MustParsePrefix("198.18.0.0/24"), Mode: message.Manual},
 		{Prefix: netip.MustParsePrefix("2001:db8:a::/47"), Mode: message.Auto, Customer: "acme", Origin: 65010, Always: true},
 	},
+	Probes: Default().Probes,
 	Detector: Detector{
 		Engine: "ebpf", Interfaces: []string{"eth0"}, Window: 50 * time.Millisecond, MinSamples: 3,
 		Profile: time.Minute, Surge: 5 * time.Millisecond, MaxPrefixes: 1000, MaxFlows: 2000, P4: Default().Detector.P4,

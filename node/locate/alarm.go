@@ -14,15 +14,17 @@ const (
 	// loneRounds is how long paths must disagree where nothing else is amiss.
 	loneRounds   = 4
 	silentRounds = 3
+	// blurredRounds is how long paths must agree where a silent hop might be the attacker's.
+	blurredRounds = 6
 )
 
 // streak counts the rounds with a sign. One round without does not end it: a probe may have been lost.
 type streak struct{ on, off int }
 
-func (s *streak) note(sign bool) {
+func (s *streak) note(sign bool, endsAfter int) {
 	if sign {
 		s.on, s.off = s.on+1, 0
-	} else if s.off++; s.off >= signRounds {
+	} else if s.off++; s.off >= endsAfter {
 		s.on = 0
 	}
 }
@@ -31,13 +33,17 @@ type symptoms struct{ disagreeing, strange, unanswered streak }
 
 func (m *Monitor) noteSigns(r *round, o *message.Observation) {
 	if o.Agreement != "" || r.usual {
-		m.disagreeing.note(m.site.learned && o.Agreement == message.Disagrees)
+		endsAfter := signRounds
+		if r.blurred && m.alarm.Raised {
+			endsAfter = blurredRounds
+		}
+		m.disagreeing.note(m.site.learned && o.Agreement == message.Disagrees, endsAfter)
 	}
 	if r.Survey.Target.Anycast || r.Print != nil && r.Target.Reached {
-		m.strange.note(o.Changed.Overall() == fingerprint.Different)
+		m.strange.note(o.Changed.Overall() == fingerprint.Different, signRounds)
 	}
 	if silence := o.Silent >= silentRounds && m.usuallyAnswers() && o.Reference.IsValid(); silence || r.Target.Reached {
-		m.unanswered.note(silence)
+		m.unanswered.note(silence, signRounds)
 	}
 }
 

@@ -54,8 +54,8 @@ type round struct {
 	Situation
 	Findings
 	way way
-	// usual says that the AS path is the usual one.
-	usual bool
+	// usual says that the AS path is the usual one, and blurred that more hops than usual are unknown.
+	usual, blurred bool
 }
 
 // New returns a monitor that knows nothing yet.
@@ -131,6 +131,9 @@ func (m *Monitor) Observe(s Situation, f Findings) (message.Observation, *messag
 	}
 	m.vantage = s.Vantage
 	r := &round{Situation: s, Findings: f, way: wayOf(f.Target, o.Prefix)}
+	if m.site.learned {
+		r.blurred, r.way = r.way.unknown() > m.site.usual.unknown(), r.way.mended(m.site.usual)
+	}
 	r.usual = m.site.learned && r.way.like(m.site.usual) && (r.way.lastAS() == m.site.usual.lastAS() || m.site.usual.lastAS() == 0)
 	m.measure(r, &o)
 	if alarm := m.diagnose(r, &o); alarm != nil {
@@ -258,10 +261,16 @@ func (m *Monitor) takeIn(r *round, o *message.Observation) {
 	if m.answers, m.asked = m.answers<<1, m.asked+1; r.Target.Reached {
 		m.answers |= 1
 	}
-	if r.Print != nil && r.Target.Reached && (m.print == nil || o.Changed.Overall() == fingerprint.Same || blank(*m.print)) {
+	if r.Print != nil && r.Target.Reached && (m.print == nil || detail(r.Print) >= detail(m.print)) {
 		m.print = r.Print
 	}
 }
 
-// blank says that a print can tell nothing.
-func blank(p fingerprint.Print) bool { return fingerprint.Compare(p, p) == fingerprint.Comparison{} }
+// detail keeps a print with lost probes from replacing a whole one.
+func detail(p *fingerprint.Print) int {
+	parts := len(p.Ports) + min(len(p.TCPClock), 1) + min(len(p.ICMPClock), 1) + int(min(p.EchoTTL, 1))
+	if p.Key != (fingerprint.Print{}).Key {
+		parts++
+	}
+	return parts
+}

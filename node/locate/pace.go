@@ -75,3 +75,6 @@ func (m *Monitor) Wait(s Situation, interval time.Duration) time.Duration {
 
 // Urgent says whether the next round is about a suspicion, and should not queue behind routine ones.
 func (m *Monitor) Urgent(s Situation) bool { return s.hinted() || m.hurry > 0 || m.alarm.Raised }
+
+// Skip takes the place of Observe for a round whose probes could not be sent, so that it is not retried at once.
+func (m *Monitor) Skip(s Situation) { m.spend(&s, false) }

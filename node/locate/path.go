@@ -1,6 +1,7 @@
 package locate
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 
@@ -26,10 +27,33 @@ func wayOf(t Trace, prefix netip.Prefix) way {
 	return way{hops, !t.Reached}
 }
 
+// mended fills in the silent hops before the last router that stands where it does on the usual way.
+func (w way) mended(usual way) way {
+	end := 0
+	for i, hop := range w.hops[:min(len(w.hops), len(usual.hops))] {
+		if old := usual.hops[i]; hop.Address.IsValid() && hop.Address == old.Address {
+			end = i
+		} else if hop.AS != old.AS && hop.Address.IsValid() && old.Address.IsValid() {
+			break
+		}
+	}
+	if !slices.Contains(w.hops[:end], Hop{}) {
+		return w
+	}
+	w.hops = slices.Clone(w.hops)
+	for i, hop := range w.hops[:end] {
+		w.hops[i] = cmp.Or(hop, usual.hops[i])
+	}
+	return w
+}
+
 // lastAS is zero if no hop is in a known AS.
-func (w way) lastAS() ids.ASN {
+func (w way) lastAS() ids.ASN { return w.lastBefore(0) }
+
+// lastBefore returns the last known AS other than the origin.
+func (w way) lastBefore(origin ids.ASN) ids.ASN {
 	for _, hop := range slices.Backward(w.hops) {
-		if hop.AS != 0 {
+		if hop.AS != 0 && hop.AS != origin {
 			return hop.AS
 		}
 	}
@@ -42,6 +66,15 @@ func (w way) crosses(as ids.ASN) bool {
 
 func (w way) passes(router netip.Addr) bool {
 	return slices.ContainsFunc(w.hops, func(h Hop) bool { return h.Address == router })
+}
+
+func (w way) unknown() (count int) {
+	for _, hop := range w.hops {
+		if hop.AS == 0 {
+			count++
+		}
+	}
+	return count
 }
 
 // appendAS extends an AS path. Unknown hops stay as zeros, unless one AS encloses them.
@@ -118,6 +151,10 @@ type likeness struct {
 	entered bool
 	// astray says that it ends by an AS which is not known to lie before the prefix. The paper cuts that end off.
 	astray bool
+	// loops says that it leaves an AS and comes back, and the other does not.
+	loops bool
+	// within says that it crosses no AS that the other does not.
+	within bool
 	// fork and stray are as in message.Observation.
 	fork, stray ids.ASN
 }
@@ -126,9 +163,9 @@ type likeness struct {
 func compare(target, reference way, expected func(ids.ASN) bool) (l likeness) {
 	t, r := target.asPath(reference), reference.asPath(target)
 	entrance := reference.lastAS()
-	r = r[:slices.Index(r, entrance)+1]
+	r = r[:lastIndex(r, entrance)+1]
 	head, differences := t, 0
-	if i := slices.Index(t, entrance); i >= 0 {
+	if i := lastIndex(t, entrance); i >= 0 {
 		head, l.entered = t[:i+1], true
 		for _, as := range t[i+1:] {
 			if as != 0 && !expected(as) {
@@ -141,11 +178,32 @@ func compare(target, reference way, expected func(ids.ASN) bool) (l likeness) {
 	if last := target.lastAS(); !l.entered && differences > 0 && last != 0 {
 		l.astray = !expected(last) && !slices.Contains(r, last)
 	}
-	unknown := func(as ids.ASN) bool { return as == 0 }
-	t, r = slices.DeleteFunc(t, unknown), slices.DeleteFunc(r, unknown)
+	t, r = slices.DeleteFunc(t, unmapped), slices.DeleteFunc(r, unmapped)
+	l.loops = loops(t) && !loops(r)
+	l.within = !slices.ContainsFunc(t, func(as ids.ASN) bool { return !slices.Contains(r, as) })
 	l.similarity = max(0, 1-float64(differences)/float64(len(r)))
 	l.fork, l.stray = parting(t, r, expected)
 	return l
+}
+
+func unmapped(as ids.ASN) bool { return as == 0 }
+
+func lastIndex(path []ids.ASN, as ids.ASN) int {
+	i := len(path) - 1
+	for i >= 0 && path[i] != as {
+		i--
+	}
+	return i
+}
+
+// loops says that a path leaves an AS and comes back to it.
+func loops(path []ids.ASN) bool {
+	for i, as := range path {
+		if slices.Contains(path[:i], as) {
+			return true
+		}
+	}
+	return false
 }
 
 // parting prefers an AS that is new altogether, since either trace may have missed one of the old.

@@ -177,7 +177,7 @@ func (j judged) better(other judged) bool {
 }
 
 func (s *site) judge(cfg *Config, r *round, reference Trace) judged {
-	j := judged{trace: reference, way: wayOf(reference, r.Survey.Target.Prefix)}
+	j := judged{trace: reference, way: wayOf(reference, r.Survey.Target.Prefix).mended(s.usual)}
 	if j.way.lastAS() == 0 || r.way.lastAS() == 0 {
 		return j
 	}
@@ -190,10 +190,18 @@ func (s *site) judge(cfg *Config, r *round, reference Trace) judged {
 		returns := r.way.lastAS() == j.way.lastAS() || !r.way.crosses(j.way.lastAS())
 		expected = func(as ids.ASN) bool { return !returns || s.learned && s.expects(as) }
 	}
-	switch j.likeness = compare(r.way, j.way, expected); {
+	j.likeness = compare(r.way, j.way, expected)
+	// A silent hop on the way to the reference point is no excuse for ending in an AS that was never seen.
+	last := r.way.lastAS()
+	endsAstray := knowsEnd && !s.expects(last) && !j.way.crosses(last)
+	unseenEnd := r.way.hops[len(r.way.hops)-1].AS == 0 || j.way.lastAS() == s.origin && last == j.way.lastBefore(s.origin)
+	switch {
 	case r.usual: // if the paths part, it is the reference point's that moved
 		j.agreement = message.Agrees
-	case j.astray || before >= cfg.PathChange*j.similarity:
+	case j.astray || endsAstray || j.loops && !loops(slices.DeleteFunc(s.usual.asPath(way{}), unmapped)):
+		j.agreement = message.Disagrees
+	case !j.entered && j.within && unseenEnd: // nothing is known to differ
+	case before >= cfg.PathChange*j.similarity:
 		j.agreement = message.Disagrees
 	case j.entered:
 		j.agreement = message.Agrees
@@ -201,16 +209,41 @@ func (s *site) judge(cfg *Config, r *round, reference Trace) judged {
 	return j
 }
 
+// hiddenHops is how many unknown hops must be new to stand for an AS that does not answer.
+const hiddenHops = 2
+
+// hidesDetour says that the way still passes the usual reference point, but has gained unknown hops which the way to that has not.
+func (s *site) hidesDetour(r *round) bool {
+	if !s.learned || s.usual.open || r.way.open || r.way.unknown()-s.usual.unknown() < hiddenHops {
+		return false
+	}
+	return slices.ContainsFunc(r.References, func(t Trace) bool {
+		usual := s.references[t.To]
+		return t.Reached && usual != nil && s.usual.passes(t.To) && r.way.passes(t.To) &&
+			len(r.way.hops)-len(s.usual.hops)-max(len(t.Hops)-usual.Hops, 0) >= hiddenHops
+	})
+}
+
+// leftAfter returns the AS of the last router before a way leaves the usual one.
+func (s *site) leftAfter(w way) ids.ASN {
+	shared := 0
+	for shared < min(len(w.hops), len(s.usual.hops)) && w.hops[shared].AS == s.usual.hops[shared].AS {
+		shared++
+	}
+	return way{hops: w.hops[:shared]}.lastAS()
+}
+
 // assess fills in what the reference points say.
 func (s *site) assess(cfg *Config, r *round, o *message.Observation) {
 	var best judged
-	known, ownLost, rejoins := s.known(r.Survey.Target), false, s.learned && r.way.lastAS() == s.usual.lastAS()
+	access := r.way.lastBefore(s.origin)
+	known, ownLost, rejoins := s.known(r.Survey.Target), false, s.learned && access == s.usual.lastBefore(s.origin)
 	for _, t := range r.References {
 		if !t.Reached {
 			ownLost = ownLost || len(s.found) > 0 && t.To == s.found[0]
 		} else if slices.Contains(known, t.To) {
 			j := s.judge(cfg, r, t)
-			rejoins = rejoins || j.way.lastAS() == r.way.lastAS()
+			rejoins = rejoins || access == j.way.lastBefore(s.origin)
 			if !best.trace.Reached || j.better(best) || !best.better(j) && r.way.passes(t.To) && !r.way.passes(best.trace.To) {
 				best = j
 			}
@@ -225,10 +258,16 @@ func (s *site) assess(cfg *Config, r *round, o *message.Observation) {
 	}
 	switch {
 	case o.Agreement != message.Disagrees:
+		if s.hidesDetour(r) {
+			o.Agreement, o.Fork, o.Rejoins = message.Disagrees, s.leftAfter(r.way), true
+		}
 	case ownLost: // the usual access router is gone, and that is reason enough for another path
 		o.Agreement = ""
 	default:
 		o.Fork, o.Stray = best.fork, best.stray
-		o.Rejoins = rejoins && o.Stray != 0 && r.way.lastAS() != o.Stray
+		if at := slices.IndexFunc(r.way.hops, func(h Hop) bool { return h.AS == o.Stray }); o.Stray != 0 {
+			rest := way{hops: r.way.hops[at:]}
+			o.Rejoins = o.Stray != r.way.lastAS() && (rejoins && access != o.Stray && rest.crosses(access) || slices.ContainsFunc(known, rest.passes))
+		}
 	}
 }
