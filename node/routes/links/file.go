@@ -13,6 +13,7 @@ import (
 	"slices"
 
 	"outrider/internal/ids"
+	"outrider/internal/rules"
 	"outrider/internal/textfile"
 )
 
@@ -78,8 +79,8 @@ func (h *History) Marshal() []byte {
 		put(uint64(link.Far-previous), uint64(link.Near), uint64(r.seen), uint64(r.verified))
 		for _, f := range [...]few{r.prefixes, r.peers} {
 			put(uint64(f.count()))
-			for _, hash := range f[:f.count()] {
-				put(uint64(hash))
+			for ; f != 0; f = f.rest() {
+				put(uint64(f.first()))
 			}
 		}
 		put(uint64(len(r.left)))
@@ -145,7 +146,7 @@ func (in *numbers) as() ids.ASN { return ids.ASN(in.next(math.MaxUint32)) }
 func (in *numbers) day() day    { return day(in.next(math.MaxUint16)) }
 
 func (in *numbers) few() (f few) {
-	for range in.next(uint64(len(f))) {
+	for range in.next(rules.MaxLinkUses) {
 		f = f.with(uint16(in.next(math.MaxUint16)))
 	}
 	return f

@@ -82,7 +82,10 @@ func (h *History) add(seen, verified day, prefix netip.Prefix, path []ids.ASN) b
 	var left [maxHops]companion
 	used := useBy(prefix, path[0])
 	for i := range len(path) - 1 {
-		h.addRecord(Link{path[i], path[i+1]}, record{seen, verified, used, left[:i]})
+		link := Link{path[i], path[i+1]}
+		if old := h.links[link]; !old.holds(seen, verified, used, path[:i]) {
+			h.addRecord(link, record{seen, verified, used, left[:i]})
+		}
 		left[i].as = path[i]
 	}
 	return true

@@ -1,6 +1,10 @@
 package links
 
-import "outrider/internal/ids"
+import (
+	"slices"
+
+	"outrider/internal/ids"
+)
 
 // record is what is known of one directed link.
 //
@@ -27,6 +31,16 @@ func (r record) missed(as ids.ASN) day {
 		}
 	}
 	return r.seen
+}
+
+// holds says that a path would add nothing, as with most. It costs far less than merge.
+func (r *record) holds(seen, verified day, u use, left []ids.ASN) bool {
+	for _, c := range r.left {
+		if !slices.Contains(left, c.as) {
+			return false
+		}
+	}
+	return r.seen == seen && r.verified >= verified && r.prefixes.union(u.prefixes) == r.prefixes && r.peers.union(u.peers) == r.peers
 }
 
 // merge returns the record of both records' paths together, with its companions appended to buffer.

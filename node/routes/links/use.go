@@ -2,6 +2,7 @@ package links
 
 import (
 	"encoding/binary"
+	"math/bits"
 	"net/netip"
 	"time"
 
@@ -9,40 +10,38 @@ import (
 	"outrider/internal/rules"
 )
 
-// few counts distinct things up to its length. It holds their largest hashes,
-// in falling order and then zeros, so a union depends on neither order nor repeats.
-type few [rules.MaxLinkUses]uint16
+// few counts up to four distinct things. It holds their largest 16-bit hashes, falling from the top and
+// then zeros, so a union depends on neither order nor repeats. As an array it would slow every update.
+type few uint64
+
+const hashBits = 64 / rules.MaxLinkUses
+
+func (f few) first() uint16 { return uint16(f >> (64 - hashBits)) }
+func (f few) rest() few     { return f << hashBits }
+func (f few) count() int    { return rules.MaxLinkUses - bits.TrailingZeros64(uint64(f))/hashBits }
 
 func (f few) with(hash uint16) few {
-	for i := 0; i < len(f) && hash != f[i]; i++ {
-		if hash > f[i] {
-			f[i], hash = hash, f[i]
+	for shift := 64 - hashBits; shift >= 0 && hash != uint16(f>>shift); shift -= hashBits {
+		if hash > uint16(f>>shift) {
+			smaller := f & (1<<(shift+hashBits) - 1)
+			return f - smaller | few(hash)<<shift | smaller>>hashBits
 		}
 	}
 	return f
 }
 
 func (f few) union(other few) few {
-	for i := 0; i < len(other) && other[i] != 0; i++ {
-		if other[i] > f[len(f)-1] {
-			f = f.with(other[i])
-		}
+	for ; other.first() > uint16(f); other = other.rest() {
+		f = f.with(other.first())
 	}
 	return f
-}
-
-func (f few) count() (n int) {
-	for n < len(f) && f[n] != 0 {
-		n++
-	}
-	return n
 }
 
 // use is who has used a link since it was last new.
 type use struct{ prefixes, peers few }
 
 // uncounted is for a link from a file that has no counts. It must not pass for a rare one.
-var uncounted = use{few{4, 3, 2, 1}, few{4, 3, 2, 1}}
+var uncounted = use{0x0004_0003_0002_0001, 0x0004_0003_0002_0001}
 
 // The hashes are saved, so they must never change.
 func mix(n uint64) uint64 {
@@ -57,7 +56,7 @@ func Hash(prefix netip.Prefix) uint64 {
 }
 
 func useBy(prefix netip.Prefix, peer ids.ASN) use {
-	return use{few{max(1, uint16(Hash(prefix)>>48))}, few{max(1, uint16(mix(uint64(peer))>>48))}}
+	return use{few(max(1, Hash(prefix)>>48) << 48), few(max(1, mix(uint64(peer))>>48) << 48)}
 }
 
 // Popularity counts the prefixes and the peers that have used a link in either direction, up to rules.MaxLinkUses.
