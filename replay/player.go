@@ -29,7 +29,9 @@ type player struct {
 	// planner is nil without geography.
 	planner *defence.Planner
 	checker *routes.Checker
-	engine  *decide.Engine
+	// locate is nil without the geographic constraint.
+	locate routes.Locate
+	engine *decide.Engine
 	// now follows the input's clock, but stands still when that is set back. captured is the captures' own.
 	now, captured    time.Time
 	reported, ticked time.Time
@@ -82,6 +84,9 @@ func (p *player) takeUpdate(u *bgp.Update) {
 		p.tick(nil)
 	}
 	p.checker.Observe(p.now, u)
+	if p.locate != nil {
+		p.checker.Place(p.now, p.checker.Unplaced().Locate(p.locate))
+	}
 	p.passRouteAlarms()
 }
 

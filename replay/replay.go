@@ -15,9 +15,11 @@ import (
 	"outrider/internal/config"
 	"outrider/internal/ids"
 	"outrider/internal/rpki"
+	"outrider/internal/topology"
 	"outrider/node/defence"
 	"outrider/node/feed/files"
 	"outrider/node/routes/links"
+	"outrider/node/routes/reference"
 	"outrider/node/rtt"
 	"outrider/node/rtt/capture"
 	"outrider/node/rtt/software"
@@ -87,6 +89,11 @@ func Run(ctx context.Context, in Input) (result Result, err error) {
 		defer p.planner.Close()
 		result.Warnings = append(result.Warnings, warnings...)
 	}
+	if len(recordings) > 0 {
+		if err := p.equipFilters(in.Config); err != nil {
+			return result, err
+		}
+	}
 	err = p.play(ctx, captures, recordings, &result)
 	result.Incidents, result.Profiled = p.engine.Incidents(), p.sentry.Profiled()
 	if err == nil && len(captures) > 0 && result.Profiled == 0 {
@@ -110,6 +117,22 @@ func prepare(in Input, checksRoutes bool) (*player, error) {
 		return nil, err
 	}
 	return newPlayer(in.Config, history, vrps), nil
+}
+
+// equipFilters reads their data before the first update, so that a replay always gives the same.
+func (p *player) equipFilters(cfg config.Config) (err error) {
+	filters := cfg.Rules.Filters
+	if filters.Relationships != "" {
+		graph, err := topology.Read(filters.Relationships)
+		if err != nil {
+			return fmt.Errorf("checks.relationships: %w", err)
+		}
+		p.checker.SetRelationships(p.now, graph)
+	}
+	if filters.MaxKm > 0 {
+		p.locate, _, err = reference.Locator(cfg.Geography) // the planner has given the warnings
+	}
+	return err
 }
 
 // play lets the updates set the pace, and slips each window in where its time falls.
