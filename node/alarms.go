@@ -10,8 +10,8 @@ import (
 	"outrider/node/sentry"
 )
 
-// backlog holds every alarm that a PoP can have raised, of both kinds, and its clearing.
-const backlog = 4 * sentry.MaxRaised
+// backlog holds every alarm that a PoP can have raised, of all kinds, and its clearing.
+const backlog = 2 * (2*sentry.MaxRaised + maxSubjects)
 
 // offer queues a value unless the queue is full.
 func offer[T any](queue chan<- T, value T) bool {
@@ -30,6 +30,7 @@ func (n *Node) observe(w rtt.Window) {
 		n.sentry.LeavesBy(w.Pair, n.routing.Egress(w.Peer.Addr()))
 	}
 	alarm, changed := n.sentry.Observe(w)
+	n.passing.Observe(w)
 	n.mu.Unlock()
 	if changed {
 		n.publishSurge(alarm)
@@ -86,6 +87,8 @@ func (n *Node) disown(alarm message.AnyAlarm) {
 	switch alarm := alarm.(type) {
 	case message.RouteAlarm:
 		n.routes.disown(alarm)
+	case message.ProbeAlarm:
+		n.surveyor.disown(alarm)
 	case message.Alarm:
 		n.mu.Lock()
 		cleared, stale := n.sentry.Disown(time.Now(), alarm)

@@ -11,15 +11,18 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/oschwald/maxminddb-golang/v2"
 	"golang.org/x/sync/errgroup"
 
 	"outrider/internal/latest"
 	"outrider/internal/message"
 	"outrider/node/defence"
 	"outrider/node/gossip"
+	"outrider/node/locate"
 	"outrider/node/probe"
 	"outrider/node/script"
 	"outrider/node/sentry"
+	"outrider/sbas"
 )
 
 // Node is a running PoP.
@@ -27,12 +30,13 @@ type Node struct {
 	*Plan
 	log *slog.Logger
 
-	// engine is nil on a PoP that can have no home prefix, overlay in a federation of one, and pinger where both are.
+	// engine is nil on a PoP that can have no home prefix, overlay in a federation of one, and prober where both are and no target is named.
 	engine     engine
 	planner    *defence.Planner
 	restrainer *restrainer
 	overlay    *gossip.Overlay
-	pinger     *probe.Pinger
+	prober     *probe.Prober
+	surveyor   *surveyor
 	uplink     *uplink
 	routes     *routeWatch
 	feeds      *feeds
@@ -44,13 +48,16 @@ type Node struct {
 	assignments latest.Slot[assignment]
 	registries  latest.Slot[message.Registry]
 	settings    atomic.Pointer[settings]
+	// origins is nil without `probes.asn_mmdb`.
+	origins atomic.Pointer[maxminddb.Reader]
 	// configured is closed once the settings are as complete as they will be for now.
 	configured chan struct{}
 	// inForce is what the last pass over the orders achieved.
 	inForce atomic.Pointer[inForce]
 
-	mu     sync.Mutex
-	sentry *sentry.Sentry
+	mu      sync.Mutex
+	sentry  *sentry.Sentry
+	passing locate.Passing
 }
 
 // Run runs a node until ctx ends, then removes all that it added to the host.
@@ -63,7 +70,8 @@ func Run(ctx context.Context, plan *Plan, reloads <-chan *Plan, log *slog.Logger
 		sentry: sentry.New(plan.Identity.Name, plan.Detector, plan.Identity),
 	}
 	n.routes, n.feeds = newRouteWatch(n), &feeds{n: n, failed: make(chan error, 1)}
-	n.restrainer = newRestrainer(n)
+	n.restrainer, n.surveyor = newRestrainer(n), newSurveyor(n)
+	n.origins.Store(plan.asnDatabase)
 	plan.heard, plan.activeHosts = n.routes.observe, n.activeHosts
 	c := newConfigurer(n)
 	n.inForce.Store(&inForce{})
@@ -79,6 +87,9 @@ func Run(ctx context.Context, plan *Plan, reloads <-chan *Plan, log *slog.Logger
 		if n.Config.OnAlarm != nil {
 			start(n.restrainer.run)
 		}
+	}
+	if n.prober != nil {
+		start(n.surveyor.run)
 	}
 	if n.overlay != nil {
 		start(n.overlay.Run)
@@ -125,8 +136,12 @@ func (n *Node) open(c *configurer) (err error) {
 	}
 	federated := len(n.Identity.Roster.PoPs()) > 1
 	// A lone node that only checks routes needs no privileges.
-	if federated || n.engine != nil {
-		if n.pinger, err = probe.OpenPinger(); err != nil {
+	if federated || n.engine != nil || len(n.Config.Probes.Targets) > 0 {
+		cfg := probe.Config{Rate: n.Config.Probes.Rate}
+		if n.routing != nil {
+			cfg.Mark = sbas.ProbeMark
+		}
+		if n.prober, err = probe.Open(cfg); err != nil {
 			return err
 		}
 	}
@@ -153,8 +168,8 @@ func (n *Node) close() error {
 	if n.engine != nil {
 		errs = append(errs, n.engine.Close())
 	}
-	if n.pinger != nil {
-		errs = append(errs, n.pinger.Close())
+	if n.prober != nil {
+		errs = append(errs, n.prober.Close())
 	}
 	return errors.Join(errs...)
 }

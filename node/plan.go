@@ -10,6 +10,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/oschwald/maxminddb-golang/v2"
+
 	"outrider/internal/bgp"
 	"outrider/internal/config"
 	"outrider/internal/identity"
@@ -35,8 +37,9 @@ type Plan struct {
 	// Warnings name what will not work as the config seems to intend.
 	Warnings []string
 
-	advice    []string
-	switchTLS *tls.Config
+	advice      []string
+	switchTLS   *tls.Config
+	asnDatabase *maxminddb.Reader
 	// heard takes the routes that the speaker hears. It is set before the speaker runs.
 	heard func(*bgp.Update)
 	// activeHosts is set with it.
@@ -66,6 +69,9 @@ func NewPlan(cfg config.Config, id *identity.Identity, log *slog.Logger) (*Plan,
 	defer planner.Close()
 	if p.switchTLS, err = loadSwitchTLS(cfg.Detector.P4); err != nil {
 		return nil, fmt.Errorf("detector.p4.tls: %w", err)
+	}
+	if p.asnDatabase, err = loadOrigins(cfg.Probes.ASNDatabase); err != nil {
+		return nil, fmt.Errorf("probes.asn_mmdb: %w", err)
 	}
 	if cfg.RPKIFile != "" {
 		p.vrpsModified = modified(cfg.RPKIFile)
@@ -104,6 +110,9 @@ func (p *Plan) doubts() (doubts []string) {
 	if i := slices.IndexFunc(cfg.Prefixes, func(home config.Prefix) bool { return home.Prefix.Contains(p.Identity.Address) }); i >= 0 {
 		doubts = append(doubts, fmt.Sprintf("this PoP's address lies in %s: a hijack of that prefix slows its probes too, and by delay alone would pass for benign", cfg.Prefixes[i].Prefix))
 	}
+	if len(cfg.Probes.Targets) > 0 && len(cfg.Upstreams) == 0 && cfg.Probes.ASNDatabase == "" {
+		doubts = append(doubts, "without `upstreams` or `probes.asn_mmdb` routers cannot be mapped to ASes, so this PoP's probes will show no detour")
+	}
 	if p.watchesRoutes() && len(cfg.Feeds) == 0 && len(cfg.Upstreams) == 0 {
 		doubts = append(doubts, "no feed is named, so the rules will see no route; add `feeds: [ris_live]`")
 	}
@@ -140,7 +149,7 @@ func (p *Plan) detects() bool {
 
 func (p *Plan) checkDetector() error {
 	switch cfg := p.Config; {
-	case len(cfg.Prefixes) == 0 && cfg.Identity == "" && !p.watchesRoutes():
+	case len(cfg.Prefixes) == 0 && cfg.Identity == "" && !p.watchesRoutes() && len(cfg.Probes.Targets) == 0:
 		return errors.New("there is nothing to protect; give `prefixes` or `rules`, or let `outrider init` write them")
 	case !p.detects():
 		return nil // it only checks routes, or serves the other PoPs

@@ -11,8 +11,9 @@ import (
 	"outrider/sbas"
 )
 
-func (n *Node) report(measurements []message.Measurement, withHealth bool) *api.AttendRequest {
-	report := message.Report{Outcomes: slices.Concat(n.inForce.Load().outcomes, n.scripts.Outcomes()), Measurements: measurements}
+// report adds the outcomes, which every report must have.
+func (n *Node) report(report message.Report, withHealth bool) *api.AttendRequest {
+	report.Outcomes = slices.Concat(n.inForce.Load().outcomes, n.scripts.Outcomes())
 	if withHealth {
 		report.Health = n.health()
 	}
@@ -25,6 +26,7 @@ func (n *Node) health() *message.Health {
 	n.mu.Unlock()
 	health.GossipMembers, health.Feeds, health.Warnings = 1, n.feeds.health(), slices.Concat(n.engineTrouble(), n.restrainer.describe(), n.settings.Load().warnings())
 	health.Alarms += len(n.routes.raised())
+	n.surveyor.describe(&health)
 	if turnedAway := withChecker(n.routes, (*routes.Checker).Stats).TurnedAway; turnedAway > 0 {
 		health.Warnings = append(health.Warnings, fmt.Sprintf("%d bad updates raised no alarm, as %d stood already", turnedAway, sentry.MaxRaised))
 	}

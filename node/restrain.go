@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"outrider/internal/message"
-	"outrider/node/probe"
 	"outrider/node/restraint"
 	"outrider/node/rtt"
 )
@@ -80,9 +79,11 @@ func (r *restrainer) probe(ctx context.Context, alarm message.Alarm) {
 	peer := r.n.sentry.Peer(alarm)
 	r.n.mu.Unlock()
 	// An answer later than the threshold lifts nothing, but does show that ICMP works.
-	roundTrip := r.n.pinger.PingOnce(ctx, peer.Addr(), probeWait(alarm))
+	way := r.n.wayTo(alarm.Pair.Remote)
+	// A probe that cannot be sent lifts nothing either.
+	roundTrip, _ := r.n.prober.PingOnce(ctx, peer.Addr(), way, probeWait(alarm))
 	if roundTrip == 0 {
-		roundTrip = probe.Connect(ctx, peer, probeWait(alarm))
+		roundTrip, _ = r.n.prober.Connect(ctx, peer, way, probeWait(alarm))
 	}
 	r.update(func(h *restraint.Holds) bool { return h.Probed(alarm, roundTrip) })
 }

@@ -29,6 +29,10 @@ type settings struct {
 	prefixes       []message.EnrolledPrefix
 	offer          *message.TunnelOffer
 	authorisations []sbas.Authorisation
+	// members have the roster's present grants.
+	members []identity.Member
+	// targets are the enrolled ones.
+	targets []message.Target
 	// refusals name the enrolled customers that are left out.
 	refusals []message.Refusal
 	// advice is about the ROAs and deeds; trouble about the RPKI data itself.
@@ -157,6 +161,7 @@ func (c *configurer) reload(ctx context.Context, plan *Plan) {
 	if err := n.routes.mergeHistory(); err != nil {
 		n.log.Error("keeping the link history read before", "error", err)
 	}
+	n.origins.Store(plan.asnDatabase)
 	c.file, c.members, c.review, c.newRules = cfg, plan.Identity.Roster.Members, time.Time{}, true
 	c.settle()
 	c.recheck(ctx)
@@ -183,6 +188,8 @@ func (c *configurer) settle() {
 		c.review, next.vrps, next.offer = merged.Review, use, customers.Offer(c.file)
 		next.cfg, next.authorisations, next.refusals = merged.Config, merged.Authorisations, merged.Refusals
 		next.prefixes, next.advice = enrol(next.cfg, n.Identity.Roster, use)
+		next.members = c.members
+		_, next.targets = configuredTargets(next.cfg)
 		next.advice = append(next.advice, merged.Warnings...)
 		n.routes.change(func(checker *routes.Checker, now time.Time) { checker.SetVRPs(now, use) })
 		n.reroute(&next)
@@ -203,7 +210,7 @@ func (c *configurer) settle() {
 			n.log.Warn(refusal.Reason, "customer", refusal.From)
 		}
 	}
-	if !slices.Equal(old.prefixes, next.prefixes) || !reflect.DeepEqual(old.offer, next.offer) {
+	if !slices.Equal(old.prefixes, next.prefixes) || !reflect.DeepEqual(old.offer, next.offer) || !reflect.DeepEqual(old.targets, next.targets) {
 		n.uplink.startOver()
 	}
 }
@@ -214,6 +221,8 @@ func reloaded(running, next config.Config, servable bool) (cfg config.Config, ig
 	cfg = running
 	cfg.Rules, cfg.Feeds, cfg.RPKIFile, cfg.RTRServer = next.Rules, next.Feeds, next.RPKIFile, next.RTRServer
 	cfg.ScriptTimeout, cfg.Policy = next.ScriptTimeout, next.Policy
+	cfg.Probes = next.Probes
+	cfg.Probes.Rate = running.Probes.Rate
 	cfg.Prefixes = message.Map(running.Prefixes, func(p config.Prefix) config.Prefix {
 		// A prefix that is gone from the file must not go on being mitigated.
 		p.Mode = message.Observe
@@ -228,8 +237,8 @@ func reloaded(running, next config.Config, servable bool) (cfg config.Config, ig
 	for key, same := range map[string]bool{
 		"identity": cfg.Identity == next.Identity, "state_dir": cfg.StateDir == next.StateDir, "listen": cfg.Listen == next.Listen,
 		"quorum": cfg.Quorum == next.Quorum, "backbone": reflect.DeepEqual(cfg.Backbone, next.Backbone),
-		"coordinator.embed": cfg.EmbedCoordinator == next.EmbedCoordinator,
-		"prefixes":          slices.Equal(cfg.Prefixes, next.Prefixes), "upstreams": slices.Equal(cfg.Upstreams, next.Upstreams),
+		"coordinator.embed": cfg.EmbedCoordinator == next.EmbedCoordinator, "probes.rate": cfg.Probes.Rate == next.Probes.Rate,
+		"prefixes": slices.Equal(cfg.Prefixes, next.Prefixes), "upstreams": slices.Equal(cfg.Upstreams, next.Upstreams),
 		"detector": reflect.DeepEqual(cfg.Detector, next.Detector), "tunnel": reflect.DeepEqual(cfg.Tunnel, next.Tunnel),
 		"geography": cfg.Geography.Equal(next.Geography), "on_alarm": reflect.DeepEqual(cfg.OnAlarm, next.OnAlarm),
 		"egress": reflect.DeepEqual(cfg.Egress, next.Egress), "customers": reflect.DeepEqual(cfg.Customers, next.Customers),

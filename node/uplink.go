@@ -20,6 +20,7 @@ const reconnectWait = 250 * time.Millisecond
 type uplink struct {
 	own, relayed chan message.AnyAlarm
 	measurements chan message.Measurement
+	observations chan message.Observation
 	// news asks for a report now; again for a new hello.
 	news, again chan struct{}
 }
@@ -27,8 +28,8 @@ type uplink struct {
 func newUplink() *uplink {
 	return &uplink{
 		own: make(chan message.AnyAlarm, backlog), relayed: make(chan message.AnyAlarm, backlog),
-		measurements: make(chan message.Measurement, message.MaxWatches),
-		news:         make(chan struct{}, 1), again: make(chan struct{}, 1),
+		measurements: make(chan message.Measurement, message.MaxWatches), observations: make(chan message.Observation, message.MaxSurveys),
+		news: make(chan struct{}, 1), again: make(chan struct{}, 1),
 	}
 }
 
@@ -103,6 +104,7 @@ func (n *Node) session(ctx context.Context, client api.CoordinatorClient) (conne
 				n.registries.Put(*a.Registry)
 			}
 			n.assignments.Put(a)
+			n.surveyor.requests.Put(a.Surveys)
 		}
 	})
 	err = group.Wait()
@@ -117,6 +119,7 @@ func alarmRequest[A message.AnyAlarm](a A) *api.AttendRequest {
 func (n *Node) greeting() []*api.AttendRequest {
 	drain(n.uplink.again)
 	drain(n.uplink.measurements) // their ages are no longer true
+	drain(n.uplink.observations)
 	enrolment := n.enrolment().Signed(n.Identity)
 	alarms := drain(n.uplink.own)
 	if len(alarms) == backlog {
@@ -127,7 +130,8 @@ func (n *Node) greeting() []*api.AttendRequest {
 	n.mu.Unlock()
 	requests := []*api.AttendRequest{{Message: &api.AttendRequest_Hello{Hello: &api.Hello{Enrolment: enrolment.Seal.Proto()}}}}
 	requests = slices.Concat(requests, message.Map(alarms, alarmRequest), message.Map(raised, alarmRequest), message.Map(n.routes.raised(), alarmRequest))
-	return append(requests, &api.AttendRequest{Message: &api.AttendRequest_CaughtUp{CaughtUp: &api.CaughtUp{}}}, n.report(nil, true))
+	requests = append(requests, message.Map(n.surveyor.raised(), alarmRequest)...)
+	return append(requests, &api.AttendRequest{Message: &api.AttendRequest_CaughtUp{CaughtUp: &api.CaughtUp{}}}, n.report(message.Report{}, true))
 }
 
 func (n *Node) speak(ctx context.Context, stream api.Coordinator_AttendClient) error {
@@ -150,11 +154,13 @@ func (n *Node) speak(ctx context.Context, stream api.Coordinator_AttendClient) e
 		case alarm := <-u.relayed:
 			request = alarmRequest(alarm)
 		case m := <-u.measurements:
-			request = n.report(append([]message.Measurement{m}, drain(u.measurements)...), false)
+			request = n.report(message.Report{Measurements: append([]message.Measurement{m}, drain(u.measurements)...)}, false)
+		case o := <-u.observations:
+			request = n.report(message.Report{Observations: append([]message.Observation{o}, drain(u.observations)...)}, false)
 		case <-u.news:
-			request = n.report(nil, false)
+			request = n.report(message.Report{}, false)
 		case <-ticker.C:
-			request = n.report(nil, true)
+			request = n.report(message.Report{}, true)
 		}
 		if err := stream.Send(request); err != nil {
 			return err
@@ -164,5 +170,5 @@ func (n *Node) speak(ctx context.Context, stream api.Coordinator_AttendClient) e
 
 func (n *Node) enrolment() message.Enrolment {
 	s := n.settings.Load()
-	return message.Enrolment{PoP: n.Identity.Name, AS: n.Identity.Roster.AS, Time: time.Now(), Prefixes: s.prefixes, Tunnel: s.offer}
+	return message.Enrolment{PoP: n.Identity.Name, AS: n.Identity.Roster.AS, Time: time.Now(), Prefixes: s.prefixes, Tunnel: s.offer, Targets: s.targets}
 }

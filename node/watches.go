@@ -39,7 +39,7 @@ type runningWatch struct {
 func newWatches(n *Node) *watches { return &watches{n: n, running: map[message.WatchID]runningWatch{}} }
 
 func (ws *watches) match(ctx context.Context, wanted []message.Watch) {
-	if ws.n.pinger == nil {
+	if ws.n.prober == nil {
 		return
 	}
 	kept := map[message.WatchID]runningWatch{}
@@ -72,7 +72,7 @@ func (ws *watches) stop() {
 }
 
 func (n *Node) watch(ctx context.Context, w message.Watch, updates <-chan message.Watch) {
-	path := probe.NewPath(n.pinger)
+	meter := n.prober.Meter(n.wayTo(w.Alarm.Pair.Remote))
 	var started time.Time
 	for {
 		select {
@@ -81,7 +81,7 @@ func (n *Node) watch(ctx context.Context, w message.Watch, updates <-chan messag
 		case w = <-updates:
 		case <-time.After(time.Until(started.Add(max(w.Interval, minInterval)))):
 			started = time.Now()
-			m := n.measure(ctx, w, path)
+			m := n.measure(ctx, w, meter)
 			// With no coordinator the queue fills, and waiting here stops the probes.
 			select {
 			case n.uplink.measurements <- m:
@@ -101,7 +101,7 @@ func (n *Node) mayProbe(a message.Alarm) bool {
 
 // measure does one round. The references are probed at the same moment as the
 // peer, so that they meet the same queues.
-func (n *Node) measure(ctx context.Context, w message.Watch, path *probe.Path) message.Measurement {
+func (n *Node) measure(ctx context.Context, w message.Watch, meter *probe.Meter) message.Measurement {
 	wait := probeWait(w.Alarm)
 	n.mu.Lock()
 	peer, targets := n.sentry.Targets(time.Now(), w, func(remote netip.Prefix) bool { return n.inForce.Load().shifted(remote) || n.secure(remote) })
@@ -110,13 +110,13 @@ func (n *Node) measure(ctx context.Context, w message.Watch, path *probe.Path) m
 	var probes sync.WaitGroup
 	for i, target := range targets {
 		probes.Go(func() {
-			answer := n.pinger.Ping(ctx, target.Peer.Addr(), max(wait, 2*target.Baseline))
+			answer, _ := n.prober.Ping(ctx, target.Peer.Addr(), probe.Unprotected, max(wait, 2*target.Baseline))
 			references[i] = message.Reference{Remote: rtt.RemotePrefix(target.Peer.Addr()), Baseline: target.Baseline, Probe: answer}
 		})
 	}
 	var answer time.Duration
 	if n.mayProbe(w.Alarm) {
-		answer = path.Measure(ctx, peer, wait)
+		answer, _ = meter.Measure(ctx, peer, wait) // a probe that cannot be sent has no answer
 	}
 	probes.Wait()
 
@@ -136,6 +136,14 @@ func (n *Node) measure(ctx context.Context, w message.Watch, path *probe.Path) m
 		})
 	}
 	return m
+}
+
+// wayTo is the way that traffic to a prefix takes without a cure.
+func (n *Node) wayTo(remote netip.Prefix) probe.Way {
+	if n.secure(remote) {
+		return probe.Own
+	}
+	return probe.Unprotected
 }
 
 func (n *Node) secure(remote netip.Prefix) bool {

@@ -150,6 +150,11 @@ func printPlan(out io.Writer, plan *node.Plan) {
 	if action := cfg.OnAlarm; action != nil {
 		line("On alarm", "lets %d bit/s through to %s", action.Rate, cmp.Or(strings.Join(message.Map(action.Addresses, netip.Prefix.String), ", "), "the prefix"))
 	}
+	if p := cfg.Probes; p.Off {
+		line("Probes", "off")
+	} else if id.PoP && (cfg.Identity != "" || len(cfg.Prefixes)+len(p.Targets) > 0) {
+		line("Probes", "%d configured hosts and up to %d from traffic, every %s, at most %d packets a second", len(p.Targets), p.Traffic, p.Interval, p.Rate)
+	}
 	if plan.VRPs != nil {
 		line("RPKI", "%d VRPs", plan.VRPs.Len())
 	} else if cfg.RTRServer != "" {

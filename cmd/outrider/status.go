@@ -19,6 +19,7 @@ type popRow struct {
 	Online          bool         `json:"online"`
 	Prefixes        int          `json:"prefixes"`
 	Profiled        uint32       `json:"profiled"`
+	Located         uint32       `json:"located"`
 	Samples         uint64       `json:"samples"`
 	Evictions       uint64       `json:"evictions"`
 	Alarms          uint32       `json:"alarms"`
@@ -91,7 +92,7 @@ func newPoPRow(pop *api.PopStatus, orders []orderRow) popRow {
 	health := pop.GetHealth()
 	row := popRow{
 		PoP: pop.GetPop(), Operator: pop.GetOperator(), Online: pop.GetOnline(), Prefixes: len(pop.GetPrefixes()),
-		Profiled: health.GetProfiled(), Samples: health.GetSamples(), Evictions: health.GetEvictions(),
+		Profiled: health.GetProfiled(), Located: health.GetLocated(), Samples: health.GetSamples(), Evictions: health.GetEvictions(),
 		Alarms: health.GetAlarms(), AlarmsHeard: health.GetAlarmsHeard(), GossipMembers: health.GetGossipMembers(),
 		Sessions: len(health.GetSessions()), Links: len(health.GetLinks()),
 		Refusals: list(message.Map(health.GetRefusals(), newRefusalRow)), BackboneDropped: health.GetBackboneDropped(),
@@ -127,10 +128,10 @@ func newPoPRow(pop *api.PopStatus, orders []orderRow) popRow {
 
 func (r popRow) String() string {
 	if !r.Online {
-		return fmt.Sprintf("%s\t%s\toffline\t-\t-\t-\t-\t-\t-", r.PoP, r.Operator)
+		return fmt.Sprintf("%s\t%s\toffline\t-\t-\t-\t-\t-\t-\t-", r.PoP, r.Operator)
 	}
-	return fmt.Sprintf("%s\t%s\tonline\t%d\t%d\t%d\t%d/%d\t%d/%d\t%d",
-		r.PoP, r.Operator, r.Prefixes, r.Profiled, r.Alarms, r.SessionsUp, r.Sessions, r.LinksUp, r.Links, r.GossipMembers)
+	return fmt.Sprintf("%s\t%s\tonline\t%d\t%d\t%d\t%d\t%d/%d\t%d/%d\t%d",
+		r.PoP, r.Operator, r.Prefixes, r.Profiled, r.Located, r.Alarms, r.SessionsUp, r.Sessions, r.LinksUp, r.Links, r.GossipMembers)
 }
 
 func statusCommand() *cobra.Command {
@@ -151,7 +152,7 @@ func statusCommand() *cobra.Command {
 }
 
 func printStatus(out io.Writer, pops []popRow, orders []orderRow, openIncidents uint32) error {
-	if err := printTable(out, "POP\tOPERATOR\tSTATE\tPREFIXES\tPROFILED\tALARMS\tBGP\tBACKBONE\tGOSSIP", pops); err != nil {
+	if err := printTable(out, "POP\tOPERATOR\tSTATE\tPREFIXES\tPROFILED\tLOCATED\tALARMS\tBGP\tBACKBONE\tGOSSIP", pops); err != nil {
 		return err
 	}
 	if feeds := slices.Concat(message.Map(pops, func(pop popRow) []feedRow { return pop.Feeds })...); len(feeds) > 0 {
