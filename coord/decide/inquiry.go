@@ -16,6 +16,9 @@ import (
 // maxUnalarmed bounds the inquiries that other detectors' alarms start, and so the probes that one path change costs.
 const maxUnalarmed = 16
 
+// httpsPort is where a server shows its key, which is often all that tells it from an impostor.
+const httpsPort = 443
+
 // InquiryID numbers inquiries from 1.
 type InquiryID uint64
 
@@ -213,6 +216,9 @@ func (e *Engine) doubtsOf(w *Witness) (doubts []doubt) {
 	}
 	if w.Verdict != Inbound && !w.live.measured[w.PoP].Secure {
 		target := message.Target{Prefix: lead.Pair.Remote, Host: lead.Peer.Addr(), Ports: []uint16{lead.Peer.Port()}}
+		if lead.Peer.Port() == httpsPort {
+			target.TLSPort = httpsPort
+		}
 		doubts = append(doubts, doubt{target: target, grounds: lead, settled: w.Verdict == Benign})
 	}
 	return doubts
