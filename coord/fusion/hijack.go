@@ -29,7 +29,7 @@ func (s *scene) plane() Plane {
 		return Interception
 	case s.some(func(v *sight) bool { return v.stranger || v.diverted }):
 		return Imposture
-	case s.some(func(v *sight) bool { return v.affected && v.answered() && (v.ownersHost || v.Rejoins) }):
+	case s.some(func(v *sight) bool { return v.affected && v.answered() && v.arrives() }):
 		return Interception
 	case s.some(func(v *sight) bool { return v.affected && v.answered() }):
 		return Imposture

@@ -48,6 +48,21 @@ func (v *sight) fellSilent() bool {
 	return v.looks() && v.Silent >= steadyRounds && v.Baseline && v.Before.RTT > 0
 }
 
+// arrives says that the packets get to the owner: its host answers, or the path ends in the AS that it always did.
+func (v *sight) arrives() bool {
+	last := lastAS(v.Now)
+	return v.ownersHost || v.Rejoins || last != 0 && v.Baseline && (last == lastAS(v.Before) || last == lastAS(v.ReferenceNow))
+}
+
+func lastAS(r message.Reading) ids.ASN {
+	for _, as := range slices.Backward(r.Path) {
+		if as != 0 {
+			return as
+		}
+	}
+	return 0
+}
+
 // telling says whether it has a sign that a mere change of route does not give.
 func (v *sight) telling() bool { return v.strays || v.silent || v.stranger }
 
@@ -110,7 +125,9 @@ func readScene(evidence Evidence) *scene {
 		}
 		v.silent = v.fellSilent() && !s.reached && !hostDown && (someAnswer || v.strays)
 		v.moved = v.moved || v.strays && arrivalsMoved
-		v.newWay = v.strays && !v.Rejoins && !v.silent && !v.stranger && (s.manyHosts || v.ownersHost && !v.delayed)
+		// Silent hops at the end that add delay may hide a tunnel back to the owner.
+		tunnel := v.delayed && len(v.Now.Path) > 0 && v.Now.Path[len(v.Now.Path)-1] == 0
+		v.newWay = v.strays && !v.Rejoins && !v.silent && !v.stranger && (s.manyHosts || v.arrives() && !tunnel)
 	}
 	return s
 }

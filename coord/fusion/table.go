@@ -32,7 +32,7 @@ var table = []rule{
 	},
 	{
 		"new-way", Unclear, "",
-		"every path that strays leads to the owner's host by a way not seen before, as with a new provider or another anycast site",
+		"every path that strays reaches the owner by a way not seen before, as with a new provider or another anycast site",
 		func(s *scene) bool {
 			return s.some(func(v *sight) bool { return v.strays }) && !s.some(func(v *sight) bool { return v.telling() && !v.newWay })
 		},
@@ -48,6 +48,16 @@ var table = []rule{
 		func(s *scene) bool {
 			return s.some(func(v *sight) bool {
 				return v.twoSigns() && (s.some((*sight).clean) || s.insideAnswers && (v.silent || v.stranger))
+			})
+		},
+	},
+	{
+		"seconded", Hijack, rules.Likely,
+		"one PoP has two signs that no new provider gives, and another operator's path differs from its reference point's too",
+		func(s *scene) bool {
+			return s.some(func(v *sight) bool {
+				return v.twoSigns() && (v.silent || v.stranger || v.Rejoins) &&
+					s.some(func(w *sight) bool { return w.parted && w.Rounds >= steadyRounds && w.operator != v.operator })
 			})
 		},
 	},
