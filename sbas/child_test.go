@@ -53,6 +53,7 @@ type response struct {
 	Heard   []sbas.Route
 	// Delivering holds those of a, b and c that deliver the prefix.
 	Delivering []ids.PoP
+	Announces  bool
 }
 
 func TestMain(m *testing.M) {
@@ -137,6 +138,7 @@ func answer(ctx context.Context, pop *sbas.PoP, r request) (result response) {
 			result.Error = err.Error()
 		}
 	}
+	result.Announces = r.Prefix.IsValid() && pop.Announces(r.Prefix.Addr())
 	result.Owner, _ = pop.SecureRoute(r.Prefix)
 	result.Status, result.Heard = pop.Status(), pop.Heard(r.Prefix)
 	return result

@@ -76,7 +76,7 @@ func (p *PoP) observeHost() error {
 	if err != nil {
 		return err
 	}
-	host := hostFacts{attached: attached}
+	host := hostFacts{attached: attached, gateways: p.cfg.workingGateways(addresses)}
 	for _, upstream := range p.cfg.Upstreams {
 		if own, ok := kernel.Facing(addresses, upstream.Address); ok {
 			host.public = append(host.public, own.Local)

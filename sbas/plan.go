@@ -34,6 +34,8 @@ type facts struct {
 	// shiftRules are those of the last plan, whose tables must keep their meaning.
 	shiftRules   map[netip.Prefix]kernel.Rule
 	egressPaused bool
+	// gateways are those of the host whose session is established.
+	gateways []kernel.Gateway
 }
 
 type hostFacts struct {
@@ -41,6 +43,8 @@ type hostFacts struct {
 	attached map[netip.Prefix]int
 	// public holds our addresses towards the upstreams.
 	public []netip.Addr
+	// gateways holds the upstreams whose link works.
+	gateways []kernel.Gateway
 }
 
 type remoteFacts struct {
@@ -90,6 +94,7 @@ func (cfg Config) plan(f facts, shifts []Shift) plan {
 	p.Rules = append(p.Rules, cfg.underlayRules()...)
 	p.addShifts(cfg, f, shifts)
 	p.addEgress(cfg, f)
+	p.addUnprotected(cfg, f)
 	return p
 }
 

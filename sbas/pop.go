@@ -40,6 +40,7 @@ type PoP struct {
 	secure         atomic.Pointer[secureTable] // what is in the kernel
 	imported       atomic.Pointer[imports]     // what that was chosen from
 	refusals       atomic.Pointer[[]Refusal]
+	offered        atomic.Pointer[map[netip.Prefix]speaker.Advertisement]
 
 	// Run sets these before it closes ready.
 	backbone backbone.Backbone // nil for a lone PoP
@@ -83,7 +84,9 @@ func New(cfg Config) (*PoP, error) {
 	p.store(cfg.Registry)
 	p.forget()
 	p.egress = newEgress(p)
-	p.rib = speaker.NewRIB(p.settings.Load().speakerConfig(), speaker.Events{Internet: p.egress.touch, UpstreamLost: p.egress.touchAll, Secure: p.requestReconcile})
+	p.rib = speaker.NewRIB(p.settings.Load().speakerConfig(), speaker.Events{
+		Internet: p.egress.touch, UpstreamLost: p.egress.touchAll, UpstreamState: p.requestReconcile, Secure: p.requestReconcile,
+	})
 	return p, nil
 }
 
@@ -211,6 +214,7 @@ func (p *PoP) forget() {
 	p.secure.Store(&secureTable{})
 	p.imported.Store(&imports{})
 	p.refusals.Store(new([]Refusal))
+	p.offered.Store(new(map[netip.Prefix]speaker.Advertisement))
 }
 
 // Ready is closed once the devices, the rules and the speaker exist. It does

@@ -179,6 +179,8 @@ func (p *PoP) syncSpeaker(want *Mitigations) (map[Announcement]error, error) {
 	}
 	offers, refused := p.imported.Load().exports(*p.secure.Load(), p.announcements)
 	failed := p.speaker.Advertise(offers)
+	maps.DeleteFunc(offers, func(prefix netip.Prefix, _ speaker.Advertisement) bool { return failed[prefix] != nil })
+	p.offered.Store(&offers)
 	for _, announcement := range p.announcements {
 		if refused[announcement] == nil && failed[announcement.Prefix] != nil {
 			refused[announcement] = fmt.Errorf("%w: the speaker refused it", ErrPending)
@@ -190,7 +192,7 @@ func (p *PoP) syncSpeaker(want *Mitigations) (map[Announcement]error, error) {
 // facts needs kernelMu.
 func (p *PoP) facts(now *settings) facts {
 	f := facts{host: p.host, shiftRules: p.planned.shiftRules, customers: map[string]customerFacts{}, remotes: map[ids.PoP]remoteFacts{}}
-	f.egressPaused = p.egress.paused.Load()
+	f.egressPaused, f.gateways = p.egress.paused.Load(), p.establishedGateways()
 	if p.backbone != nil {
 		links := p.backbone.Links()
 		for i, member := range p.cfg.remotes() {

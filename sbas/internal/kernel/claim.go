@@ -34,8 +34,8 @@ func Claim(families []Family, keep ...int) (*Kernel, error) {
 	k := &Kernel{handle: handle, lock: lock, families: families, used: map[familyTable]bool{}}
 	foreign, err := k.clear(keep...)
 	if err == nil && foreign != "" {
-		err = fmt.Errorf("%s is in the way: Outrider needs rule priorities %d-%d and tables %d-%d and %d-%d for itself; move or delete it",
-			foreign, FirstPriority, LastPriority, TableControl, TableEgress, TableEndpoints, LastShiftTable)
+		err = fmt.Errorf("%s is in the way: Outrider needs rule priorities %d-%d and %d, and tables %d-%d and %d-%d for itself; move or delete it",
+			foreign, FirstPriority, LastPriority, LastResortPriority, TableControl, TableUpstream, TableEndpoints, LastShiftTable)
 	}
 	if err != nil {
 		handle.Close()

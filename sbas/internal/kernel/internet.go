@@ -142,11 +142,6 @@ type internetWriter struct {
 	facing map[netip.Addr]Address // our address towards each neighbour whose link works
 }
 
-type gateway struct {
-	address netip.Addr
-	link    int
-}
-
 func (w *internetWriter) findNeighbors(neighbors []netip.Addr) error {
 	addresses, err := Addresses()
 	if err != nil {
@@ -175,16 +170,16 @@ func (w *internetWriter) usable(neighbor netip.Addr) bool {
 
 // wanted takes a third party's next hop only on the neighbour's own subnet, as
 // at an exchange, so that an upstream cannot point us into our other networks.
-func (w *internetWriter) wanted(prefix netip.Prefix) (gateway, bool) {
+func (w *internetWriter) wanted(prefix netip.Prefix) (Gateway, bool) {
 	hop, ok := w.source.Best(prefix, w.usable)
 	if !ok {
-		return gateway{}, false
+		return Gateway{}, false
 	}
 	own := w.facing[hop.Neighbor]
 	if own.Subnet.Contains(hop.NextHop) && hop.NextHop != own.Local {
-		return gateway{hop.NextHop, own.Link}, true
+		return Gateway{hop.NextHop, own.Link}, true
 	}
-	return gateway{hop.Neighbor, own.Link}, true
+	return Gateway{hop.Neighbor, own.Link}, true
 }
 
 // findWrong adds to dirty every prefix on which the kernel and the source differ.
@@ -196,7 +191,7 @@ func (w *internetWriter) findWrong(ctx context.Context, families []Family, dirty
 				return
 			}
 			prefix := toPrefix(route.Dst)
-			if want, ok := w.wanted(prefix); ok && want.address == toAddr(route.Gw) && want.link == route.LinkIndex {
+			if want, ok := w.wanted(prefix); ok && want.Address == toAddr(route.Gw) && want.Link == route.LinkIndex {
 				right[prefix] = struct{}{}
 			} else {
 				dirty[prefix] = struct{}{}
@@ -223,9 +218,9 @@ func (w *internetWriter) write(prefix netip.Prefix) error {
 		return deleteRoute(w.handle, TableInternet, prefix)
 	}
 	route := ownRoute(TableInternet, prefix)
-	route.Gw, route.LinkIndex = want.address.AsSlice(), want.link
+	route.Gw, route.LinkIndex = want.Address.AsSlice(), want.Link
 	if err := w.handle.RouteReplace(route); err != nil {
-		return fmt.Errorf("adding the route to %s via %s: %w", prefix, want.address, err)
+		return fmt.Errorf("adding the route to %s via %s: %w", prefix, want.Address, err)
 	}
 	return nil
 }

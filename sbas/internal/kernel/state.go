@@ -16,6 +16,8 @@ const (
 	TableControl  = 7000
 	TableSecure   = 7001
 	TableInternet = 7002
+	// TableUpstream holds a default route to an upstream, for probes.
+	TableUpstream = 7004
 	// TableEndpoints holds where the customers' tunnel must not send its own packets.
 	TableEndpoints = 7099
 	// Each home prefix has one of these tables for its shifts.
@@ -24,6 +26,8 @@ const (
 
 	FirstPriority = 7000
 	LastPriority  = 7399
+	// LastResortPriority comes after the host's main and default tables.
+	LastResortPriority = 37000
 
 	// A metric that others are unlikely to use, so that replacing our route never replaces theirs.
 	metric = 213
@@ -34,10 +38,12 @@ const TableMain = unix.RT_TABLE_MAIN
 
 // OwnTable reports whether a table is one of ours.
 func OwnTable(table int) bool {
-	return TableControl <= table && table <= TableEgress || TableEndpoints <= table && table <= LastShiftTable
+	return TableControl <= table && table <= TableUpstream || TableEndpoints <= table && table <= LastShiftTable
 }
 
-func ownPriority(priority int) bool { return FirstPriority <= priority && priority <= LastPriority }
+func ownPriority(priority int) bool {
+	return FirstPriority <= priority && priority <= LastPriority || priority == LastResortPriority
+}
 
 // State is what the kernel should hold, apart from the Internet table.
 type State struct {
@@ -62,8 +68,15 @@ type Route struct {
 	Table  int
 	To     netip.Prefix
 	Action Action
-	// Device is set for Forward only.
+	// One of Device and Via is set, for Forward only.
 	Device string
+	Via    Gateway
+}
+
+// Gateway is a neighbour and the index of the device that it is on.
+type Gateway struct {
+	Address netip.Addr
+	Link    int
 }
 
 func (r Route) String() string { return fmt.Sprintf("route to %s in table %d", r.To, r.Table) }

@@ -83,9 +83,12 @@ func (k *Kernel) addRoutes(want []Route, indexes map[string]int, done map[Route]
 		have, exists := present[slot]
 		delete(present, slot)
 		index := indexes[route.Device]
-		if !exists || Action(have.Type) != route.Action || have.Gw != nil || route.Action == Forward && have.LinkIndex != index {
+		if route.Via.Address.IsValid() {
+			index = route.Via.Link
+		}
+		if !exists || Action(have.Type) != route.Action || toAddr(have.Gw) != route.Via.Address || route.Action == Forward && have.LinkIndex != index {
 			request := ownRoute(route.Table, route.To)
-			request.Type, request.LinkIndex = int(route.Action), index
+			request.Type, request.LinkIndex, request.Gw = int(route.Action), index, route.Via.Address.AsSlice()
 			if err := k.handle.RouteReplace(request); err != nil {
 				errs = append(errs, fmt.Errorf("adding the %s: %w", route, err))
 				continue

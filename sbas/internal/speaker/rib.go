@@ -41,6 +41,8 @@ type Events struct {
 	Internet func(netip.Prefix)
 	// UpstreamLost is called when all routes of an upstream go at once.
 	UpstreamLost func()
+	// UpstreamState, unless nil, is called when an upstream's session comes or goes.
+	UpstreamState func()
 	// Secure is called when the session or routes of a customer or PoP change.
 	Secure func()
 }

@@ -59,6 +59,9 @@ func (r *RIB) setState(neighbor netip.Addr, established bool, restartTime time.D
 	}
 	s.mu.Unlock()
 	r.log.Info(message, "kind", s.Kind.String(), "name", s.Name, "address", neighbor)
+	if s.Kind == Upstream && r.events.UpstreamState != nil {
+		r.events.UpstreamState()
+	}
 	if s.Kind != Upstream || !established {
 		r.changedWholly(s)
 	}
