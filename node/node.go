@@ -20,6 +20,7 @@ import (
 	"outrider/node/gossip"
 	"outrider/node/locate"
 	"outrider/node/probe"
+	"outrider/node/routes/reference"
 	"outrider/node/script"
 	"outrider/node/sentry"
 	"outrider/sbas"
@@ -101,6 +102,7 @@ func Run(ctx context.Context, plan *Plan, reloads <-chan *Plan, log *slog.Logger
 	start(func(ctx context.Context) error { return c.run(ctx, reloads) })
 	start(n.routes.run)
 	start(n.routes.keepSaving)
+	start(func(ctx context.Context) error { return reference.Keep(ctx, n.log, n.Config.Geography, n.routes.change) })
 	start(n.scripts.Run)
 	start(n.announceAlarms)
 	start(n.attend)

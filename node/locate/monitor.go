@@ -16,6 +16,8 @@ const (
 	LearnRounds = 3
 	// thoroughEvery is how often a quiet round takes a fingerprint and traces all reference points.
 	thoroughEvery = 5
+	// printEvery keeps different PoPs' fingerprints close enough in time to be compared in full.
+	printEvery = 4 * time.Second
 	// ttlNews is how long a moved TTL is reported while nothing else is suspected.
 	ttlNews = 30 * time.Second
 )
@@ -42,6 +44,7 @@ type host struct {
 	answers uint16
 	asked   int
 	print   *fingerprint.Print
+	printed time.Time
 	last    message.Observation
 	lastWay way
 	// count is of all rounds, changed of those in a row that were not as usual.
@@ -88,7 +91,7 @@ func (m *Monitor) Plan(s Situation) (p Plan) {
 	}
 	wary := s.hinted() || m.hurry > 0 || m.changed > 0 || m.alarm.Raised || s.TTLMoved.After(m.ttlSeen)
 	thorough := wary || !m.site.learned || m.count%thoroughEvery == 0
-	p.Fingerprint = !s.Survey.Target.Anycast && (wary || m.count%thoroughEvery == 0 || m.print == nil && m.count < LearnRounds)
+	p.Fingerprint = !s.Survey.Target.Anycast && m.wantsPrint(&s, wary)
 	if s.Vantage != message.Outside {
 		return p
 	}
@@ -101,6 +104,18 @@ func (m *Monitor) Plan(s Situation) (p Plan) {
 		}
 	}
 	return p
+}
+
+// wantsPrint spares the host a TLS handshake in each round of a long suspicion.
+func (m *Monitor) wantsPrint(s *Situation, wary bool) bool {
+	switch {
+	case m.print == nil && m.count < LearnRounds:
+		return true
+	case !wary:
+		return m.count%thoroughEvery == 0
+	}
+	undecided := m.strange.on > 0 && (m.strange.on < signRounds || m.strange.off > 0)
+	return undecided || m.eager > 0 || s.hinted() && !m.wasHinted || m.last.Rounds == 0 || s.Now.Sub(m.printed) >= printEvery
 }
 
 // mayLearn lets a mere hint hold up only the first baseline: the hint may be this PoP's own moved hop count, which lasts until it is learned.
@@ -181,9 +196,11 @@ func (m *Monitor) measure(r *round, o *message.Observation) {
 	}
 	o.TTLMoved = r.TTLMoved.After(m.accepted) && (r.suspected() || r.Now.Sub(r.TTLMoved) < ttlNews)
 	if r.Print != nil && !r.Survey.Target.Anycast {
-		if o.Print = *r.Print; m.print != nil {
+		if o.Print, m.printed = *r.Print, r.Now; m.print != nil {
 			o.Changed = fingerprint.Compare(*m.print, o.Print)
 		}
+	} else if o.Rounds > 1 && r.Target.Reached && !r.Survey.Target.Anycast {
+		o.Print, o.Changed = m.last.Print, m.last.Changed
 	}
 	if o.Reflection = r.Reflection; o.Reflection == "" && r.Survey.Conflict.IsValid() {
 		o.Reflection = m.last.Reflection
@@ -242,8 +259,8 @@ func (m *Monitor) settled(o *message.Observation) bool {
 func (m *Monitor) adopt(r *round, o *message.Observation) {
 	m.site.adopt(r.way, r.Vantage)
 	m.hops.reset(&m.cfg, o.Now.Hops)
-	if m.before, m.answers, m.asked = (usualReading{}), 0, 0; r.Print != nil {
-		m.print, m.strange = nil, streak{}
+	if m.before, m.answers, m.asked = (usualReading{}), 0, 0; o.Changed.Overall() == fingerprint.Different {
+		m.print, m.strange, o.Changed = nil, streak{}, fingerprint.Comparison{}
 	}
 }
 

@@ -201,11 +201,16 @@ func TestAStranger(t *testing.T) {
 		return r
 	}
 	r := watch(func(*rig) {})
-	r.run(100)
+	r.Survey.Suspected, r.Survey.Interval, r.prints = true, Fast, 0
+	for range 80 {
+		r.run(1)
+		testenv.Equal(t, r.seen.Changed.Stack, fingerprint.Different)
+	}
+	testenv.Equal(t, r.prints, 12)
 	r.wantAlarms(message.Stranger)
-	testenv.Equal(t, r.seen.Changed.Stack, fingerprint.Different)
 	r.answer = own
-	r.run(signRounds)
+	r.run(int(printEvery/Fast) + signRounds)
+	r.Survey = message.Survey{Target: victim}
 	r.wantAlarms(message.Stranger, "")
 	watch(func(r *rig) { r.Survey.Target.Anycast = true }).wantAlarms()
 	watch(func(r *rig) { r.Vantage = message.Inside }).wantAlarms()

@@ -17,10 +17,10 @@ const (
 )
 
 type pace struct {
-	// hurry is how many fast rounds are to follow.
-	hurry, credit int
-	wasHinted     bool
-	ttlSeen       time.Time
+	// hurry is how many fast rounds are to follow, and eager how many of them take a fingerprint.
+	hurry, eager, credit int
+	wasHinted            bool
+	ttlSeen              time.Time
 }
 
 // stirring says that a round shows something that the one before did not.
@@ -38,13 +38,13 @@ func (m *Monitor) spend(s *Situation, stirred bool) {
 	} else {
 		m.credit = min(m.credit+creditPerRound, maxCredit)
 	}
-	m.hurry = max(m.hurry-1, 0)
+	m.hurry, m.eager = max(m.hurry-1, 0), max(m.eager-1, 0)
 	burst := max(m.cfg.Recent, loneRounds) + 1
 	switch {
 	case s.hinted() && !m.wasHinted:
-		m.hurry, m.credit = burst, max(m.credit, burst)
+		m.hurry, m.eager, m.credit = burst, signRounds, max(m.credit, burst)
 	case stirred || s.TTLMoved.After(m.ttlSeen):
-		m.hurry = burst
+		m.hurry, m.eager = burst, signRounds
 	case m.changed == 0 && m.last.Rounds > signRounds && !s.hinted():
 		m.hurry = 0 // it was a lost probe
 	}

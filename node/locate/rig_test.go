@@ -54,6 +54,7 @@ type rig struct {
 	routers    map[netip.Addr]string
 	answer     *fingerprint.Print
 	reflection message.Reflection
+	prints     int
 	seen       message.Observation
 	alarms     []message.ProbeAlarm
 }
@@ -91,6 +92,7 @@ func (r *rig) run(rounds int) {
 		}
 		if plan.Fingerprint {
 			f.Print = r.answer
+			r.prints++
 		}
 		var alarm *message.ProbeAlarm
 		if r.seen, alarm = r.Observe(r.Situation, f); alarm != nil {

@@ -86,7 +86,7 @@ func (sc Scope) Admit(now time.Time, s message.Survey) (message.Survey, error) {
 func groundsOf(now time.Time, s message.Survey) (named message.Target, ok bool) {
 	switch a := s.Grounds.(type) {
 	case message.Alarm:
-		named = message.Target{Prefix: a.Pair.Remote, Host: a.Peer.Addr(), Ports: []uint16{a.Peer.Port()}}
+		named = serverTarget(a.Pair.Remote, a.Peer)
 	case message.ProbeAlarm:
 		named = a.Target
 	case message.RouteAlarm:

@@ -51,6 +51,9 @@ func TestScope(t *testing.T) {
 	testenv.Equal(t, admitted(message.Survey{Target: remote, Grounds: message.ProbeAlarm{Raised: true, Target: remote}}).Target, remote)
 	testenv.Equal(t, admitted(message.Survey{Target: victim, Interval: 1, Conflict: prefix("198.18.0.128/25")}), message.Survey{Target: victim, Interval: Fast})
 
+	https := serverTarget(remote.Prefix, netip.AddrPortFrom(remote.Host, 443))
+	testenv.Equal(t, admitted(message.Survey{Target: https, Grounds: surge(remote)}).Target.TLSPort, 443)
+
 	private := hostOf("10.0.0.1", 80)
 	scope.Own = map[netip.Addr]message.Target{private.Host: private}
 	testenv.Equal(t, admitted(message.Survey{Target: hostOf("10.0.0.1", 22, 23)}).Target, private)
@@ -112,6 +115,7 @@ func TestServersKeepTheirPlaceUntilTheyAreGone(t *testing.T) {
 		return s.Targets()
 	}
 	first, second := []message.Target{hostOf("198.19.0.1", 443)}, []message.Target{hostOf("198.19.1.1", 22)}
+	first[0].TLSPort = 443
 	testenv.Equal(t, choose(0, never, never, "10.0.0.1:80", "198.19.0.1:443", "198.19.1.1:22"), first)
 	testenv.Equal(t, choose(time.Hour, never, never, "198.19.1.1:22", "198.19.0.2:80", "198.19.0.1:80"), first)
 	testenv.Equal(t, choose(2*time.Hour, never, netip.Addr.IsValid, "198.19.1.1:22"), first)

@@ -13,6 +13,8 @@ import (
 // serverGone is how long a chosen server keeps its place without traffic.
 const serverGone = 10 * time.Minute
 
+const httpsPort = 443
+
 // Servers chooses, one for each remote prefix, hosts that the PoP's traffic talks to. The zero value has none.
 type Servers struct{ chosen map[netip.Prefix]server }
 
@@ -47,10 +49,19 @@ func (s *Servers) Choose(now time.Time, active []netip.AddrPort, limit int, barr
 	}
 }
 
-// Targets returns the chosen hosts, each with only the port that is in use.
+// serverTarget has only the port that is in use. A certificate is asked for only where HTTPS is certain.
+func serverTarget(remote netip.Prefix, peer netip.AddrPort) message.Target {
+	t := message.Target{Prefix: remote, Host: peer.Addr(), Ports: []uint16{peer.Port()}}
+	if peer.Port() == httpsPort {
+		t.TLSPort = httpsPort
+	}
+	return t
+}
+
+// Targets returns the chosen hosts.
 func (s *Servers) Targets() (targets []message.Target) {
 	for remote, host := range s.chosen {
-		targets = append(targets, message.Target{Prefix: remote, Host: host.Addr(), Ports: []uint16{host.Port()}})
+		targets = append(targets, serverTarget(remote, host.AddrPort))
 	}
 	return targets
 }
