@@ -17,6 +17,7 @@ import (
 	"outrider/node/feed/files"
 	"outrider/node/routes"
 	"outrider/node/routes/links"
+	"outrider/node/routes/reference"
 )
 
 func historyCommand() *cobra.Command {
@@ -53,6 +54,11 @@ A running node takes in the new links on SIGHUP, or within the hour.`,
 			return err
 		}
 		loader := routes.NewLoader(history, cfg.Rules)
+		warnings, err := reference.Equip(loader, cfg)
+		warn(cmd, warnings)
+		if err != nil {
+			return err
+		}
 		if err := loadRoutes(cmd, loader, names); err != nil {
 			return err
 		}

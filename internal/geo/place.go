@@ -45,6 +45,12 @@ func (p Place) disc() Place {
 	return Place{centre: pointOf(whole.centre), radiusKm: whole.radiusKm + p.country.errorKm}
 }
 
+// Disc returns the centre and radius of a circle that holds all of p.
+func (p Place) Disc() (centre Point, radiusKm float64) {
+	d := p.disc()
+	return d.centre, d.radiusKm
+}
+
 // spanning returns a place that holds all the given ones.
 func spanning(places []Place) Place {
 	span := places[0]

@@ -47,6 +47,9 @@ func km(a, b r3.Vector) float64 {
 	return 2 * earthRadiusKm * math.Asin(min(1, a.Sub(b).Norm()/2))
 }
 
+// Km is the great-circle distance to another point.
+func (p Point) Km(to Point) float64 { return km(p.vector(), to.vector()) }
+
 // travel is the time that light in fibre takes for a distance in km.
 func travel(distance float64) time.Duration {
 	return time.Duration(max(0, distance) / kmPerMilli * float64(time.Millisecond))

@@ -25,13 +25,10 @@ type site struct {
 
 func (s site) centre() geo.Point { return geo.Point{Lat: float64(s.lat), Lon: float64(s.lon)} }
 
-// km is the great-circle distance: light in fibre goes 100 km and back in a millisecond.
-func km(a, b geo.Point) float64 { return geo.Floor(a, geo.At(b)).Seconds() * 1000 * 100 }
-
 // Place records that an AS originates a prefix within a circle.
 func (h *History) Place(at time.Time, as ids.ASN, centre geo.Point, radiusKm float64) {
 	s := site{lat: int16(math.Round(centre.Lat)), lon: int16(math.Round(centre.Lon)), seen: dayOf(at)}
-	s.radiusKm = uint16(min(math.Ceil(radiusKm+km(centre, s.centre())), everywhereKm))
+	s.radiusKm = uint16(min(math.Ceil(radiusKm+centre.Km(s.centre())), everywhereKm))
 	h.addSite(as, s)
 }
 
@@ -68,7 +65,7 @@ func (h *History) Beyond(now time.Time, link Link, limitKm int) (least int) {
 			if !a.seen.inWindow(today) || !b.seen.inWindow(today) {
 				continue
 			}
-			gap := int(km(a.centre(), b.centre())) - int(a.radiusKm) - int(b.radiusKm)
+			gap := int(a.centre().Km(b.centre())) - int(a.radiusKm) - int(b.radiusKm)
 			if gap <= limitKm {
 				return 0
 			}

@@ -26,11 +26,8 @@ func Locator(g *config.Geography) (locate routes.Locate, warnings []string, err 
 	}
 	return func(prefix netip.Prefix) (geo.Point, float64, bool) {
 		place, _, ok := locator.Locate(prefix)
-		if !ok {
-			return geo.Point{}, 0, false
-		}
-		centre, radiusKm := circle(place)
-		return centre, radiusKm, true
+		centre, radiusKm := place.Disc()
+		return centre, radiusKm, ok
 	}, warnings, nil
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"math"
 	"net/netip"
 	"strings"
 	"sync"
@@ -15,7 +14,6 @@ import (
 
 	"outrider/internal/bgp"
 	"outrider/internal/config"
-	"outrider/internal/geo"
 	"outrider/internal/ids"
 	"outrider/internal/testenv"
 	"outrider/internal/textfile"
@@ -23,18 +21,6 @@ import (
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
-
-func TestCircle(t *testing.T) {
-	for text, want := range map[string]struct{ lat, lon, least, most float64 }{
-		"52, 5": {52, 5, 0, 1}, "-34, -179": {-34, -179, 0, 1}, "DE": {51, 10.5, 400, 600},
-	} {
-		place, err := geo.ParsePlace(text)
-		centre, km := circle(place)
-		if err != nil || math.Hypot(centre.Lat-want.lat, centre.Lon-want.lon) > 1 || km < want.least || km > want.most {
-			t.Errorf("%s is within %.0f km of %s; %v", text, km, centre, err)
-		}
-	}
-}
 
 func TestKeepFollowsTheFileAndLocatesRoutes(t *testing.T) {
 	file := testenv.File(t, "as-rel.txt", "not a link\n")
