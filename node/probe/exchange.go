@@ -13,6 +13,9 @@ import (
 	"outrider/internal/message"
 )
 
+// linger is how long a late SYN-ACK still gets its reset. It covers the host's first repeats.
+const linger = 5 * time.Second
+
 // key finds a probe by the random number in the first eight bytes of its payload.
 type key struct {
 	to       netip.Addr
@@ -33,6 +36,8 @@ type flight struct {
 	exchange *exchange
 	tag      int
 	sent     time.Time
+	// abandoned says that nobody waits for this SYN any more. The Prober's lock guards it.
+	abandoned bool
 }
 
 type outcome uint8
@@ -101,11 +106,23 @@ func (p *Prober) begin(to netip.Addr, way Way) (*exchange, error) {
 
 // forget gives up on the probes sent so far. The exchange can be used again.
 func (e *exchange) forget() {
-	e.prober.mu.Lock()
-	defer e.prober.mu.Unlock()
+	p := e.prober
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	for _, f := range e.flights {
-		if k := keyOf(f.packet); e.prober.pending[k] == f {
-			delete(e.prober.pending, k)
+		switch k := keyOf(f.packet); {
+		case p.pending[k] != f:
+		case f.protocol == unix.IPPROTO_TCP:
+			f.abandoned = true
+			time.AfterFunc(linger, func() {
+				p.mu.Lock()
+				defer p.mu.Unlock()
+				if p.pending[k] == f {
+					delete(p.pending, k)
+				}
+			})
+		default:
+			delete(p.pending, k)
 		}
 	}
 	e.flights = nil
@@ -238,6 +255,9 @@ func (p *Prober) deliver(in packet, now time.Time) {
 	r := reply{packet: in, outcome: o, tag: f.tag, sent: f.sent, rtt: max(1, now.Sub(f.sent))}
 	if r.accepts() {
 		f.reset()
+	}
+	if f.abandoned {
+		return
 	}
 	select {
 	case f.exchange.replies <- r:

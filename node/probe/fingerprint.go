@@ -69,7 +69,7 @@ func (f *printer) patience() time.Duration {
 	if f.slowest == 0 {
 		return defaultWait
 	}
-	return 2*f.slowest + grace
+	return 2*f.slowest + defaultWait/4
 }
 
 func (f *printer) timestamp(out packet) packet { return out.timestamp(f.prober.ports[0]) }
@@ -83,7 +83,7 @@ func (f *printer) scan(ctx context.Context, ports []uint16) error {
 		probes[timestampTag] = f.timestamp
 	}
 	for _, port := range ports {
-		probes[int(port)] = func(out packet) packet { return out.syn(f.prober.ports[2], port) }
+		probes[int(port)] = func(out packet) packet { return out.syn(f.prober.nextPort(), port) }
 	}
 	for tag, build := range probes {
 		if err := f.send(ctx, tag, message.MaxHops, build); err != nil {
@@ -152,7 +152,7 @@ func (f *printer) read(ctx context.Context) error {
 		var probes []func(packet) packet
 		if len(f.Ports) > 0 {
 			port := f.Ports[max(0, slices.IndexFunc(f.Ports, func(port fingerprint.Port) bool { return port.Open }))]
-			probes = append(probes, func(out packet) packet { return out.syn(f.prober.ports[sourcePorts-1-i], port.Number) })
+			probes = append(probes, func(out packet) packet { return out.syn(f.prober.nextPort(), port.Number) })
 			if f.EchoTTL != 0 && f.to.Is4() {
 				probes = append(probes, f.prober.echo)
 			}

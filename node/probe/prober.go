@@ -1,3 +1,4 @@
+// Package probe sends a node's probes: round trips, traceroutes, fingerprints and the reflect-scan.
 package probe
 
 import (
@@ -47,6 +48,7 @@ type Prober struct {
 	v4, v6 *family
 	// ports are our source ports. Traces use the first, which is also the ID of our echoes.
 	ports   []uint16
+	turn    atomic.Uint32
 	sockets []io.Closer
 	readers sync.WaitGroup
 	memory  traceMemory
@@ -96,6 +98,9 @@ func (p *Prober) Close() (err error) {
 	p.readers.Wait()
 	return err
 }
+
+// nextPort takes the other ports in turn, since a host ignores a SYN for a connection that is half open.
+func (p *Prober) nextPort() uint16 { return p.ports[1+p.turn.Add(1)%(sourcePorts-1)] }
 
 func (p *Prober) askedOf(host netip.Addr) *atomic.Uint32 {
 	return &p.asked[maphash.Comparable(p.seed, host)%uint64(len(p.asked))]

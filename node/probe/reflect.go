@@ -97,7 +97,7 @@ func (p *Prober) Reflect(ctx context.Context, scan ReflectScan) (_ message.Refle
 	return judge(spans[0], spans[1], spans[2]), nil
 }
 
-func (s *scanner) syn(out packet) packet { return out.syn(s.suspect.prober.ports[2], s.port) }
+func (s *scanner) syn(out packet) packet { return out.syn(s.suspect.prober.nextPort(), s.port) }
 
 func (s *scanner) knock(ctx context.Context) (reply, error) {
 	return s.reflector.ask(ctx, defaultWait, s.syn)

@@ -8,6 +8,14 @@ import (
 	"outrider/internal/message"
 )
 
+const (
+	// A ping is a few echoes, of which the fastest counts: one may be lost or queued.
+	pingEchoes = 3
+	echoGap    = 10 * time.Millisecond
+	// synResend is when a host sends its SYN-ACK again. A later one may be a repeat.
+	synResend = time.Second
+)
+
 // Ping returns the shortest round trip of a few echoes, or zero without an
 // answer in time. Like PingOnce and Connect, it goes before other probes.
 func (p *Prober) Ping(ctx context.Context, to netip.Addr, way Way, timeout time.Duration) (time.Duration, error) {
@@ -21,7 +29,7 @@ func (p *Prober) PingOnce(ctx context.Context, to netip.Addr, way Way, timeout t
 
 // Connect times the answer to a TCP SYN, or returns zero. A refusal is an answer too.
 func (p *Prober) Connect(ctx context.Context, peer netip.AddrPort, way Way, timeout time.Duration) (time.Duration, error) {
-	return p.roundTrip(ctx, peer.Addr(), way, min(timeout, synResend), 1, func(out packet) packet { return out.syn(p.ports[1], peer.Port()) })
+	return p.roundTrip(ctx, peer.Addr(), way, min(timeout, synResend), 1, func(out packet) packet { return out.syn(p.nextPort(), peer.Port()) })
 }
 
 func (p *Prober) echo(out packet) packet { return out.echo(p.ports[0]) }

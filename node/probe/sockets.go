@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	sourcePorts   = 8
+	sourcePorts   = 18
 	receiveBuffer = 1 << 20
 )
 

@@ -27,8 +27,6 @@ const (
 	defaultWait  = time.Second
 	// stride is how many more hops are probed at once. As many silent ones end a trace, unless the target answers.
 	stride = 5
-	// Once the end of the path has answered, routers get twice its round trip and this.
-	grace = 250 * time.Millisecond
 )
 
 // Hop is a router or the target. It is zero for a silent one.
@@ -55,7 +53,8 @@ type TraceHint struct {
 	Port uint16
 	// Length is the number of hops last time.
 	Length int
-	// Wait is how long an answer may take. Zero is a second.
+	// Wait is how long an answer may take. Zero is a second. Once the
+	// target has answered, routers get twice its round trip and a quarter of this.
 	Wait time.Duration
 }
 
@@ -143,7 +142,7 @@ func (t *tracer) matches(last []reply) bool {
 		return false
 	}
 	for ttl, r := range t.seen[:n+1] {
-		if r.outcome != silent && r.from != last[ttl].from {
+		if r.outcome != silent && last[ttl].outcome != silent && r.from != last[ttl].from {
 			return false
 		}
 	}
@@ -229,8 +228,9 @@ func (t *tracer) wave(ctx context.Context, ttls []int, scout bool) error {
 	for wait := t.Wait; len(open) > 0; {
 		end, ended := t.end()
 		for _, r := range []reply{t.seen[end], t.scouts[t.Method]} {
-			if r.outcome >= refused {
-				wait = min(wait, 2*r.rtt+grace)
+			// A filter nearby may refuse one method and pass another.
+			if r.outcome.reached() || r.outcome == refused && !scout {
+				wait = min(wait, 2*r.rtt+t.Wait/4)
 			}
 		}
 		r, err := t.next(ctx, sent.Add(wait))
