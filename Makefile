@@ -13,7 +13,7 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 GOTESTSUM     := gotest.tools/gotestsum@v1.13.0
 TEST          := bin/tools/gotestsum --format pkgname --format-hide-empty-pkg -- -count=1 -timeout=20m
 
-.PHONY: build outrider go deps test lint demo generate install clean
+.PHONY: build outrider go deps test lint eval demo generate install clean
 
 build: outrider $(SCION)
 
@@ -50,6 +50,9 @@ test: deps build bin/scion-gateway bin/tools/gotestsum
 lint: bin/tools/golangci-lint
 	bin/tools/golangci-lint run ./...
 	go vet ./...
+
+eval: | go
+	@go run ./eval/cmd $(EVAL)
 
 demo:
 	@[ "$$(id -u)" = 0 ] || { echo "The demo makes network namespaces, so it needs root: sudo make demo" >&2; exit 1; }

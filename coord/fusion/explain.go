@@ -26,15 +26,16 @@ func (s *scene) headline(f Finding) string {
 	case Benign:
 		return fmt.Sprintf("The way to %s has changed, and it is no hijack.", prefix)
 	case Down:
-		return fmt.Sprintf("%s in %s is down, and nothing shows a hijack.", s.Target.Host, prefix)
+		return fmt.Sprintf("%s in %s seems down: it answers no probe, and nothing shows a hijack.", s.Target.Host, prefix)
 	case Hijack:
 		degree := map[rules.Confidence]string{rules.Suspicious: "may be", rules.Likely: "is likely", rules.Certain: "is"}[f.Confidence]
 		fate := map[Plane]string{
 			Blackhole: ": its traffic is dropped (BH)", Imposture: ": another host answers for it (IM)", Interception: ": its traffic is intercepted and passed on (MM)",
 		}[f.Plane]
 		return fmt.Sprintf("%s %s hijacked%s%s.", prefix, degree, fate, place(", and the paths part", f.Fork, f.Stray))
+	default:
+		return fmt.Sprintf("The probes cannot tell whether %s is hijacked.", prefix)
 	}
-	return fmt.Sprintf("The probes cannot tell whether %s is hijacked.", prefix)
 }
 
 // place says where two paths part, after lead; or nothing, where that is unknown.

@@ -112,7 +112,9 @@ func readScene(evidence Evidence) *scene {
 		}
 	}
 	s.reached = s.reached && !s.some(func(v *sight) bool { return v.diverted })
-	s.insideAnswers = s.some(func(v *sight) bool { return v.inside() && v.Silent < steadyRounds && (v.answered() || v.Before.RTT > 0) })
+	s.insideAnswers = s.some(func(v *sight) bool {
+		return v.inside() && v.Silent < steadyRounds && (v.answered() || v.Before.RTT > 0)
+	})
 	s.insideSilent = !s.insideAnswers && s.some(func(v *sight) bool { return v.inside() && v.Silent >= steadyRounds })
 	s.readPrints()
 	someAnswer := s.insideAnswers || s.some((*sight).answered)
