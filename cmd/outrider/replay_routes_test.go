@@ -175,7 +175,8 @@ func TestReplayMergesCapturesAndUpdatesByTime(t *testing.T) {
 	}](t, outrider(t, "replay", "--json", "--config", config, capture, updates)) {
 		got = append(got, fmt.Sprint(row))
 	}
-	testenv.Equal(t, got, []string{"{1 bgp ongoing}", "{2 rtt ongoing}", "{3 bgp ongoing}"})
+	// The delay follows the hijack of its home prefix, so it shares that incident.
+	testenv.Equal(t, got, []string{"{1 bgp ongoing}", "{1 rtt ongoing}", "{3 bgp ongoing}"})
 	outrider(t, "replay", "--home", home4, updates).want(t, exitUsage, "needs rules", "outrider init")
 	outrider(t, "replay", capture).want(t, exitUsage, "--home")
 }

@@ -83,7 +83,7 @@ func (w *world) observation(p *fakePoP, target message.Target) message.Observati
 		o.ReferenceNow, o.Moved = message.Reading{Hops: 6, RTT: detour - ms, Path: o.Now.Path[:3]}, true
 	}
 	if slices.ContainsFunc(p.prefixes, func(e message.EnrolledPrefix) bool { return e.Prefix == target.Prefix }) {
-		o.Vantage = message.Inside
+		o.Vantage, o.Reflection = message.Inside, p.reflection
 	} else if p.announces(target.Prefix) {
 		o = message.Observation{Prefix: o.Prefix, Host: o.Host, Vantage: message.Masked}
 	}
@@ -322,4 +322,14 @@ func TestASurveyOfARemoteHostCarriesItsGrounds(t *testing.T) {
 	w.calm()
 	w.run(time.Second)
 	testenv.Equal(t, message.Map(w.engine.Assignments()["b"].Surveys, func(s message.Survey) bool { return s.Suspected }), []bool{false})
+}
+
+func TestAReflectScanThatReachesTheOwnerIsKeptWithTheRoute(t *testing.T) {
+	w := newProbedWorld(t, message.Observe)
+	w.pops["a"].reflection = message.Reached
+	w.sight("a", half, "S|0|-|-").send()
+	w.run(3 * time.Second)
+	w.wantTold("reaches the owner's own host")
+	w.restart()
+	w.wantFinding(Ongoing, fusion.Unclear, "", "bgp")
 }

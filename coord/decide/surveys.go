@@ -127,6 +127,10 @@ func (e *Engine) takeObservation(from ids.PoP, o message.Observation) {
 	if q.views == nil {
 		q.views = map[ids.PoP]observed{}
 	}
+	// It settles no verdict, but tells the owner that the more-specific is its own network's.
+	if o.Reflection == message.Reached && q.views[from].Reflection != o.Reflection {
+		e.enter(q, from, KindNote, "a reflect-scan finds that traffic for %s reaches the owner's own host", o.Host)
+	}
 	q.views[from] = observed{o, e.now}
 	e.stepInquiry(q)
 }

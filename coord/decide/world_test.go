@@ -68,6 +68,7 @@ type fakePoP struct {
 
 	// fates is nil for a PoP that sends no traceroutes.
 	fates       map[netip.Prefix]fate
+	reflection  message.Reflection
 	targets     []message.Target
 	probeAlarms map[netip.Prefix]message.ProbeAlarm
 
