@@ -13,7 +13,7 @@ const ProbeMark = 0x4f520002
 
 // The rules for marked packets, which come before the secure table's.
 const (
-	priorityProbeInternet = 7001 + iota
+	priorityProbeInternet = 7007 + iota
 	priorityProbeUpstream
 	priorityProbeEnd
 )
