@@ -97,6 +97,19 @@ func TestPathsAgainstTheReference(t *testing.T) {
 	}
 }
 
+func TestAnAttackerWithItsProvidersAddressesShowsByHopAndDelayTogether(t *testing.T) {
+	r := learned(t, usualPath)
+	r.Doubted, r.delay = true, 80*time.Millisecond
+	r.run(5)
+	r.path, r.delay = "a1 a2 t9 t1 t2 p1 p2 !", 0
+	r.run(5)
+	r.wantAlarms()
+	r.delay = 80 * time.Millisecond
+	r.run(signRounds)
+	r.wantAlarms(message.Detour)
+	testenv.Equal(t, []any{r.seen.Fork, r.seen.Rejoins}, []any{as('a'), true})
+}
+
 func TestASuspicionHastensTheAlarm(t *testing.T) {
 	r := learned(t, usualPath)
 	r.path, r.Doubted = "a1 a2 t1 t2 m1 m2 !", true
@@ -206,7 +219,7 @@ func TestAStranger(t *testing.T) {
 		r.run(1)
 		testenv.Equal(t, r.seen.Changed.Stack, fingerprint.Different)
 	}
-	testenv.Equal(t, r.prints, 12)
+	testenv.Equal(t, r.prints, 11)
 	r.wantAlarms(message.Stranger)
 	r.answer = own
 	r.run(int(printEvery/Fast) + signRounds)

@@ -42,9 +42,9 @@ func (m *Monitor) spend(s *Situation, stirred bool) {
 	burst := max(m.cfg.Recent, loneRounds) + 1
 	switch {
 	case s.hinted() && !m.wasHinted:
-		m.hurry, m.eager, m.credit = burst, signRounds, max(m.credit, burst)
+		m.hurry, m.eager, m.credit = burst, 1, max(m.credit, burst)
 	case stirred || s.TTLMoved.After(m.ttlSeen):
-		m.hurry, m.eager = burst, signRounds
+		m.hurry, m.eager = burst, 1
 	case m.changed == 0 && m.last.Rounds > signRounds && !s.hinted():
 		m.hurry = 0 // it was a lost probe
 	}

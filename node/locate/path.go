@@ -64,8 +64,16 @@ func (w way) crosses(as ids.ASN) bool {
 	return slices.ContainsFunc(w.hops, func(h Hop) bool { return h.AS == as })
 }
 
-func (w way) passes(router netip.Addr) bool {
-	return slices.ContainsFunc(w.hops, func(h Hop) bool { return h.Address == router })
+func (w way) passes(router netip.Addr) bool { return w.place(router) >= 0 }
+
+// place returns where a router comes last, or -1.
+func (w way) place(router netip.Addr) int {
+	for i, hop := range slices.Backward(w.hops) {
+		if hop.Address == router {
+			return i
+		}
+	}
+	return -1
 }
 
 func (w way) unknown() (count int) {

@@ -54,6 +54,7 @@ type rig struct {
 	routers    map[netip.Addr]string
 	answer     *fingerprint.Print
 	reflection message.Reflection
+	delay      time.Duration
 	prints     int
 	seen       message.Observation
 	alarms     []message.ProbeAlarm
@@ -87,6 +88,7 @@ func (r *rig) run(rounds int) {
 	for range rounds {
 		r.Now = r.Now.Add(r.wait())
 		plan, f := r.Plan(r.Situation), Findings{Target: traceOf(r.Survey.Target.Host, r.path), Reflection: r.reflection}
+		f.Target.RTT += r.delay
 		for _, to := range plan.References {
 			f.References = append(f.References, traceOf(to, r.routers[to]))
 		}

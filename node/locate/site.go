@@ -209,25 +209,30 @@ func (s *site) judge(cfg *Config, r *round, reference Trace) judged {
 	return j
 }
 
-// hiddenHops is how many unknown hops must be new to stand for an AS that does not answer.
-const hiddenHops = 2
+// An AS whose routers are silent, or numbered by its provider, shows only as hiddenHops unknown hops, or as any hop that adds hiddenDelay.
+const hiddenHops, hiddenDelay = 2, 10 * time.Millisecond
 
-// hidesDetour says that the way still passes the usual reference point, but has gained unknown hops which the way to that has not.
+// hidesDetour says that the way still passes the usual reference point, but has gained hops which the way to that has not.
 func (s *site) hidesDetour(r *round) bool {
-	if !s.learned || s.usual.open || r.way.open || r.way.unknown()-s.usual.unknown() < hiddenHops {
+	if !s.learned || s.usual.open || r.way.open || len(r.way.hops) <= len(s.usual.hops) {
 		return false
 	}
 	return slices.ContainsFunc(r.References, func(t Trace) bool {
 		usual := s.references[t.To]
-		return t.Reached && usual != nil && s.usual.passes(t.To) && r.way.passes(t.To) &&
-			len(r.way.hops)-len(s.usual.hops)-max(len(t.Hops)-usual.Hops, 0) >= hiddenHops
+		if !t.Reached || usual == nil || !s.usual.passes(t.To) || !r.way.passes(t.To) {
+			return false
+		}
+		// Hops behind the reference point are the owner's business.
+		hops := r.way.place(t.To) - s.usual.place(t.To) - max(len(t.Hops)-usual.Hops, 0)
+		delay := r.Target.RTT - s.reading.RTT - max(t.RTT-usual.RTT, 0)
+		return min(hops, r.way.unknown()-s.usual.unknown()) >= hiddenHops || hops > 0 && delay >= max(hiddenDelay, s.reading.RTT/4)
 	})
 }
 
 // leftAfter returns the AS of the last router before a way leaves the usual one.
 func (s *site) leftAfter(w way) ids.ASN {
 	shared := 0
-	for shared < min(len(w.hops), len(s.usual.hops)) && w.hops[shared].AS == s.usual.hops[shared].AS {
+	for shared < min(len(w.hops), len(s.usual.hops)) && w.hops[shared] == s.usual.hops[shared] {
 		shared++
 	}
 	return way{hops: w.hops[:shared]}.lastAS()
