@@ -102,7 +102,9 @@ func Run(ctx context.Context, plan *Plan, reloads <-chan *Plan, log *slog.Logger
 	start(func(ctx context.Context) error { return c.run(ctx, reloads) })
 	start(n.routes.run)
 	start(n.routes.keepSaving)
-	start(func(ctx context.Context) error { return reference.Keep(ctx, n.log, n.Config.Geography, n.routes.change) })
+	start(func(ctx context.Context) error {
+		return reference.Keep(ctx, n.log, n.Config.Geography, n.routes.change)
+	})
 	start(n.scripts.Run)
 	start(n.announceAlarms)
 	start(n.attend)
