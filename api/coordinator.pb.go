@@ -31,6 +31,7 @@ type AttendRequest struct {
 	//	*AttendRequest_Alarm
 	//	*AttendRequest_Report
 	//	*AttendRequest_CaughtUp
+	//	*AttendRequest_Handover
 	Message       isAttendRequest_Message `protobuf_oneof:"message"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -109,6 +110,15 @@ func (x *AttendRequest) GetCaughtUp() *CaughtUp {
 	return nil
 }
 
+func (x *AttendRequest) GetHandover() *Handover {
+	if x != nil {
+		if x, ok := x.Message.(*AttendRequest_Handover); ok {
+			return x.Handover
+		}
+	}
+	return nil
+}
+
 type isAttendRequest_Message interface {
 	isAttendRequest_Message()
 }
@@ -132,6 +142,11 @@ type AttendRequest_CaughtUp struct {
 	CaughtUp *CaughtUp `protobuf:"bytes,4,opt,name=caught_up,json=caughtUp,proto3,oneof"`
 }
 
+type AttendRequest_Handover struct {
+	// Follows the Hello, before any alarm, if the node has acted alone.
+	Handover *Handover `protobuf:"bytes,5,opt,name=handover,proto3,oneof"`
+}
+
 func (*AttendRequest_Hello) isAttendRequest_Message() {}
 
 func (*AttendRequest_Alarm) isAttendRequest_Message() {}
@@ -139,6 +154,8 @@ func (*AttendRequest_Alarm) isAttendRequest_Message() {}
 func (*AttendRequest_Report) isAttendRequest_Message() {}
 
 func (*AttendRequest_CaughtUp) isAttendRequest_Message() {}
+
+func (*AttendRequest_Handover) isAttendRequest_Message() {}
 
 type Hello struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -317,12 +334,16 @@ func (x *StatusResponse) GetOrders() []*Order {
 }
 
 type PopStatus struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Pop           string                 `protobuf:"bytes,1,opt,name=pop,proto3" json:"pop,omitempty"`
-	Operator      string                 `protobuf:"bytes,2,opt,name=operator,proto3" json:"operator,omitempty"`
-	Online        bool                   `protobuf:"varint,3,opt,name=online,proto3" json:"online,omitempty"`
-	Health        *Health                `protobuf:"bytes,4,opt,name=health,proto3" json:"health,omitempty"`
-	Prefixes      []*EnrolledPrefix      `protobuf:"bytes,5,rep,name=prefixes,proto3" json:"prefixes,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Pop      string                 `protobuf:"bytes,1,opt,name=pop,proto3" json:"pop,omitempty"`
+	Operator string                 `protobuf:"bytes,2,opt,name=operator,proto3" json:"operator,omitempty"`
+	Online   bool                   `protobuf:"varint,3,opt,name=online,proto3" json:"online,omitempty"`
+	Health   *Health                `protobuf:"bytes,4,opt,name=health,proto3" json:"health,omitempty"`
+	Prefixes []*EnrolledPrefix      `protobuf:"bytes,5,rep,name=prefixes,proto3" json:"prefixes,omitempty"`
+	// How far its clock is ahead of the coordinator's, give or take the time on the way.
+	ClockSkew *durationpb.Duration `protobuf:"bytes,6,opt,name=clock_skew,json=clockSkew,proto3" json:"clock_skew,omitempty"`
+	// Unset unless its mitigation is on hold.
+	HeldUntil     *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=held_until,json=heldUntil,proto3" json:"held_until,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -388,6 +409,20 @@ func (x *PopStatus) GetHealth() *Health {
 func (x *PopStatus) GetPrefixes() []*EnrolledPrefix {
 	if x != nil {
 		return x.Prefixes
+	}
+	return nil
+}
+
+func (x *PopStatus) GetClockSkew() *durationpb.Duration {
+	if x != nil {
+		return x.ClockSkew
+	}
+	return nil
+}
+
+func (x *PopStatus) GetHeldUntil() *timestamppb.Timestamp {
+	if x != nil {
+		return x.HeldUntil
 	}
 	return nil
 }
@@ -834,6 +869,331 @@ func (x *CustomerStatus) GetFederationAs() uint32 {
 	return 0
 }
 
+type ReleaseAllRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Hold  *durationpb.Duration   `protobuf:"bytes,1,opt,name=hold,proto3" json:"hold,omitempty"`
+	// A coordinator's operator acts for every PoP, unless this is set.
+	OwnOnly       bool `protobuf:"varint,2,opt,name=own_only,json=ownOnly,proto3" json:"own_only,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReleaseAllRequest) Reset() {
+	*x = ReleaseAllRequest{}
+	mi := &file_api_coordinator_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReleaseAllRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReleaseAllRequest) ProtoMessage() {}
+
+func (x *ReleaseAllRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReleaseAllRequest.ProtoReflect.Descriptor instead.
+func (*ReleaseAllRequest) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *ReleaseAllRequest) GetHold() *durationpb.Duration {
+	if x != nil {
+		return x.Hold
+	}
+	return nil
+}
+
+func (x *ReleaseAllRequest) GetOwnOnly() bool {
+	if x != nil {
+		return x.OwnOnly
+	}
+	return false
+}
+
+type ReleaseAllResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Orders        []*Order               `protobuf:"bytes,1,rep,name=orders,proto3" json:"orders,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReleaseAllResponse) Reset() {
+	*x = ReleaseAllResponse{}
+	mi := &file_api_coordinator_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReleaseAllResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReleaseAllResponse) ProtoMessage() {}
+
+func (x *ReleaseAllResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReleaseAllResponse.ProtoReflect.Descriptor instead.
+func (*ReleaseAllResponse) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *ReleaseAllResponse) GetOrders() []*Order {
+	if x != nil {
+		return x.Orders
+	}
+	return nil
+}
+
+type ResumeRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ResumeRequest) Reset() {
+	*x = ResumeRequest{}
+	mi := &file_api_coordinator_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ResumeRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ResumeRequest) ProtoMessage() {}
+
+func (x *ResumeRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ResumeRequest.ProtoReflect.Descriptor instead.
+func (*ResumeRequest) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{17}
+}
+
+type ResumeResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ResumeResponse) Reset() {
+	*x = ResumeResponse{}
+	mi := &file_api_coordinator_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ResumeResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ResumeResponse) ProtoMessage() {}
+
+func (x *ResumeResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ResumeResponse.ProtoReflect.Descriptor instead.
+func (*ResumeResponse) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{18}
+}
+
+type ListAuditRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The id of the last entry that the caller has.
+	After         uint64 `protobuf:"varint,1,opt,name=after,proto3" json:"after,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListAuditRequest) Reset() {
+	*x = ListAuditRequest{}
+	mi := &file_api_coordinator_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListAuditRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListAuditRequest) ProtoMessage() {}
+
+func (x *ListAuditRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListAuditRequest.ProtoReflect.Descriptor instead.
+func (*ListAuditRequest) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *ListAuditRequest) GetAfter() uint64 {
+	if x != nil {
+		return x.After
+	}
+	return 0
+}
+
+// AuditEntry is one order, or one thing that a person did.
+type AuditEntry struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Time  *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=time,proto3" json:"time,omitempty"`
+	// The member whose certificate was used; empty for the coordinator's own logic.
+	Who string `protobuf:"bytes,3,opt,name=who,proto3" json:"who,omitempty"`
+	// The name that the caller gave for itself.
+	User          string `protobuf:"bytes,4,opt,name=user,proto3" json:"user,omitempty"`
+	Action        string `protobuf:"bytes,5,opt,name=action,proto3" json:"action,omitempty"`
+	Incident      uint64 `protobuf:"varint,6,opt,name=incident,proto3" json:"incident,omitempty"`
+	Order         uint64 `protobuf:"varint,7,opt,name=order,proto3" json:"order,omitempty"`
+	What          string `protobuf:"bytes,8,opt,name=what,proto3" json:"what,omitempty"`
+	Why           string `protobuf:"bytes,9,opt,name=why,proto3" json:"why,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AuditEntry) Reset() {
+	*x = AuditEntry{}
+	mi := &file_api_coordinator_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AuditEntry) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AuditEntry) ProtoMessage() {}
+
+func (x *AuditEntry) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AuditEntry.ProtoReflect.Descriptor instead.
+func (*AuditEntry) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *AuditEntry) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *AuditEntry) GetTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Time
+	}
+	return nil
+}
+
+func (x *AuditEntry) GetWho() string {
+	if x != nil {
+		return x.Who
+	}
+	return ""
+}
+
+func (x *AuditEntry) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+func (x *AuditEntry) GetAction() string {
+	if x != nil {
+		return x.Action
+	}
+	return ""
+}
+
+func (x *AuditEntry) GetIncident() uint64 {
+	if x != nil {
+		return x.Incident
+	}
+	return 0
+}
+
+func (x *AuditEntry) GetOrder() uint64 {
+	if x != nil {
+		return x.Order
+	}
+	return 0
+}
+
+func (x *AuditEntry) GetWhat() string {
+	if x != nil {
+		return x.What
+	}
+	return ""
+}
+
+func (x *AuditEntry) GetWhy() string {
+	if x != nil {
+		return x.Why
+	}
+	return ""
+}
+
 // Incident is the alarms about one prefix and one cause.
 type Incident struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -866,7 +1226,7 @@ type Incident struct {
 
 func (x *Incident) Reset() {
 	*x = Incident{}
-	mi := &file_api_coordinator_proto_msgTypes[15]
+	mi := &file_api_coordinator_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -878,7 +1238,7 @@ func (x *Incident) String() string {
 func (*Incident) ProtoMessage() {}
 
 func (x *Incident) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[15]
+	mi := &file_api_coordinator_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -891,7 +1251,7 @@ func (x *Incident) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Incident.ProtoReflect.Descriptor instead.
 func (*Incident) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{15}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Incident) GetId() uint64 {
@@ -1006,7 +1366,7 @@ type Surge struct {
 
 func (x *Surge) Reset() {
 	*x = Surge{}
-	mi := &file_api_coordinator_proto_msgTypes[16]
+	mi := &file_api_coordinator_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1018,7 +1378,7 @@ func (x *Surge) String() string {
 func (*Surge) ProtoMessage() {}
 
 func (x *Surge) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[16]
+	mi := &file_api_coordinator_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1031,7 +1391,7 @@ func (x *Surge) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Surge.ProtoReflect.Descriptor instead.
 func (*Surge) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{16}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Surge) GetPair() *Pair {
@@ -1084,7 +1444,7 @@ type Event struct {
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_api_coordinator_proto_msgTypes[17]
+	mi := &file_api_coordinator_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1096,7 +1456,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[17]
+	mi := &file_api_coordinator_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1109,7 +1469,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{17}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Event) GetTime() *timestamppb.Timestamp {
@@ -1158,12 +1518,13 @@ var File_api_coordinator_proto protoreflect.FileDescriptor
 
 const file_api_coordinator_proto_rawDesc = "" +
 	"\n" +
-	"\x15api/coordinator.proto\x12\voutrider.v1\x1a\x13api/customers.proto\x1a\x12api/messages.proto\x1a\x10api/probes.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd8\x01\n" +
+	"\x15api/coordinator.proto\x12\voutrider.v1\x1a\x13api/customers.proto\x1a\x12api/messages.proto\x1a\x10api/probes.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x8d\x02\n" +
 	"\rAttendRequest\x12*\n" +
 	"\x05hello\x18\x01 \x01(\v2\x12.outrider.v1.HelloH\x00R\x05hello\x12+\n" +
 	"\x05alarm\x18\x02 \x01(\v2\x13.outrider.v1.SignedH\x00R\x05alarm\x12-\n" +
 	"\x06report\x18\x03 \x01(\v2\x13.outrider.v1.ReportH\x00R\x06report\x124\n" +
-	"\tcaught_up\x18\x04 \x01(\v2\x15.outrider.v1.CaughtUpH\x00R\bcaughtUpB\t\n" +
+	"\tcaught_up\x18\x04 \x01(\v2\x15.outrider.v1.CaughtUpH\x00R\bcaughtUp\x123\n" +
+	"\bhandover\x18\x05 \x01(\v2\x15.outrider.v1.HandoverH\x00R\bhandoverB\t\n" +
 	"\amessage\":\n" +
 	"\x05Hello\x121\n" +
 	"\tenrolment\x18\x01 \x01(\v2\x13.outrider.v1.SignedR\tenrolment\"\n" +
@@ -1173,13 +1534,17 @@ const file_api_coordinator_proto_rawDesc = "" +
 	"\x0eStatusResponse\x12*\n" +
 	"\x04pops\x18\x01 \x03(\v2\x16.outrider.v1.PopStatusR\x04pops\x12%\n" +
 	"\x0eopen_incidents\x18\x02 \x01(\rR\ropenIncidents\x12*\n" +
-	"\x06orders\x18\x03 \x03(\v2\x12.outrider.v1.OrderR\x06orders\"\xb7\x01\n" +
+	"\x06orders\x18\x03 \x03(\v2\x12.outrider.v1.OrderR\x06orders\"\xac\x02\n" +
 	"\tPopStatus\x12\x10\n" +
 	"\x03pop\x18\x01 \x01(\tR\x03pop\x12\x1a\n" +
 	"\boperator\x18\x02 \x01(\tR\boperator\x12\x16\n" +
 	"\x06online\x18\x03 \x01(\bR\x06online\x12+\n" +
 	"\x06health\x18\x04 \x01(\v2\x13.outrider.v1.HealthR\x06health\x127\n" +
-	"\bprefixes\x18\x05 \x03(\v2\x1b.outrider.v1.EnrolledPrefixR\bprefixes\"&\n" +
+	"\bprefixes\x18\x05 \x03(\v2\x1b.outrider.v1.EnrolledPrefixR\bprefixes\x128\n" +
+	"\n" +
+	"clock_skew\x18\x06 \x01(\v2\x19.google.protobuf.DurationR\tclockSkew\x129\n" +
+	"\n" +
+	"held_until\x18\a \x01(\v2\x1a.google.protobuf.TimestampR\theldUntil\"&\n" +
 	"\x14ListIncidentsRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\"\x15\n" +
 	"\x13FollowEventsRequest\"-\n" +
@@ -1204,7 +1569,27 @@ const file_api_coordinator_proto_rawDesc = "" +
 	"configured\x12#\n" +
 	"\rconfigured_at\x18\x03 \x01(\tR\fconfiguredAt\x12\x1a\n" +
 	"\bproblems\x18\x04 \x03(\tR\bproblems\x12#\n" +
-	"\rfederation_as\x18\x05 \x01(\rR\ffederationAs\"\xff\x03\n" +
+	"\rfederation_as\x18\x05 \x01(\rR\ffederationAs\"]\n" +
+	"\x11ReleaseAllRequest\x12-\n" +
+	"\x04hold\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\x04hold\x12\x19\n" +
+	"\bown_only\x18\x02 \x01(\bR\aownOnly\"@\n" +
+	"\x12ReleaseAllResponse\x12*\n" +
+	"\x06orders\x18\x01 \x03(\v2\x12.outrider.v1.OrderR\x06orders\"\x0f\n" +
+	"\rResumeRequest\"\x10\n" +
+	"\x0eResumeResponse\"(\n" +
+	"\x10ListAuditRequest\x12\x14\n" +
+	"\x05after\x18\x01 \x01(\x04R\x05after\"\xe2\x01\n" +
+	"\n" +
+	"AuditEntry\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x04R\x02id\x12.\n" +
+	"\x04time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x10\n" +
+	"\x03who\x18\x03 \x01(\tR\x03who\x12\x12\n" +
+	"\x04user\x18\x04 \x01(\tR\x04user\x12\x16\n" +
+	"\x06action\x18\x05 \x01(\tR\x06action\x12\x1a\n" +
+	"\bincident\x18\x06 \x01(\x04R\bincident\x12\x14\n" +
+	"\x05order\x18\a \x01(\x04R\x05order\x12\x12\n" +
+	"\x04what\x18\b \x01(\tR\x04what\x12\x10\n" +
+	"\x03why\x18\t \x01(\tR\x03why\"\xff\x03\n" +
 	"\bIncident\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x1a\n" +
 	"\bdetector\x18\x02 \x01(\tR\bdetector\x12\x14\n" +
@@ -1233,14 +1618,18 @@ const file_api_coordinator_proto_rawDesc = "" +
 	"\x04kind\x18\x03 \x01(\tR\x04kind\x12\x10\n" +
 	"\x03pop\x18\x04 \x01(\tR\x03pop\x12\x16\n" +
 	"\x06prefix\x18\x05 \x01(\tR\x06prefix\x12\x12\n" +
-	"\x04text\x18\x06 \x01(\tR\x04text2\xa0\x05\n" +
+	"\x04text\x18\x06 \x01(\tR\x04text2\xf9\x06\n" +
 	"\vCoordinator\x12A\n" +
 	"\x06Attend\x12\x1a.outrider.v1.AttendRequest\x1a\x17.outrider.v1.Assignment(\x010\x01\x12A\n" +
 	"\x06Status\x12\x1a.outrider.v1.StatusRequest\x1a\x1b.outrider.v1.StatusResponse\x12K\n" +
 	"\rListIncidents\x12!.outrider.v1.ListIncidentsRequest\x1a\x15.outrider.v1.Incident0\x01\x12F\n" +
 	"\fFollowEvents\x12 .outrider.v1.FollowEventsRequest\x1a\x12.outrider.v1.Event0\x01\x12?\n" +
 	"\bMitigate\x12\x1c.outrider.v1.MitigateRequest\x1a\x15.outrider.v1.Incident\x12=\n" +
-	"\aRelease\x12\x1b.outrider.v1.ReleaseRequest\x1a\x15.outrider.v1.Incident\x12V\n" +
+	"\aRelease\x12\x1b.outrider.v1.ReleaseRequest\x1a\x15.outrider.v1.Incident\x12M\n" +
+	"\n" +
+	"ReleaseAll\x12\x1e.outrider.v1.ReleaseAllRequest\x1a\x1f.outrider.v1.ReleaseAllResponse\x12A\n" +
+	"\x06Resume\x12\x1a.outrider.v1.ResumeRequest\x1a\x1b.outrider.v1.ResumeResponse\x12E\n" +
+	"\tListAudit\x12\x1d.outrider.v1.ListAuditRequest\x1a\x17.outrider.v1.AuditEntry0\x01\x12V\n" +
 	"\rEnrolCustomer\x12!.outrider.v1.EnrolCustomerRequest\x1a\".outrider.v1.EnrolCustomerResponse\x12Q\n" +
 	"\rListCustomers\x12!.outrider.v1.ListCustomersRequest\x1a\x1b.outrider.v1.CustomerStatus0\x01\x12K\n" +
 	"\x0eRemoveCustomer\x12\".outrider.v1.RemoveCustomerRequest\x1a\x15.outrider.v1.CustomerB\x0eZ\foutrider/apib\x06proto3"
@@ -1257,7 +1646,7 @@ func file_api_coordinator_proto_rawDescGZIP() []byte {
 	return file_api_coordinator_proto_rawDescData
 }
 
-var file_api_coordinator_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_api_coordinator_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
 var file_api_coordinator_proto_goTypes = []any{
 	(*AttendRequest)(nil),         // 0: outrider.v1.AttendRequest
 	(*Hello)(nil),                 // 1: outrider.v1.Hello
@@ -1274,73 +1663,92 @@ var file_api_coordinator_proto_goTypes = []any{
 	(*ListCustomersRequest)(nil),  // 12: outrider.v1.ListCustomersRequest
 	(*RemoveCustomerRequest)(nil), // 13: outrider.v1.RemoveCustomerRequest
 	(*CustomerStatus)(nil),        // 14: outrider.v1.CustomerStatus
-	(*Incident)(nil),              // 15: outrider.v1.Incident
-	(*Surge)(nil),                 // 16: outrider.v1.Surge
-	(*Event)(nil),                 // 17: outrider.v1.Event
-	(*Signed)(nil),                // 18: outrider.v1.Signed
-	(*Report)(nil),                // 19: outrider.v1.Report
-	(*Order)(nil),                 // 20: outrider.v1.Order
-	(*Health)(nil),                // 21: outrider.v1.Health
-	(*EnrolledPrefix)(nil),        // 22: outrider.v1.EnrolledPrefix
-	(*Application)(nil),           // 23: outrider.v1.Application
-	(*Customer)(nil),              // 24: outrider.v1.Customer
-	(*ConfiguredCustomer)(nil),    // 25: outrider.v1.ConfiguredCustomer
-	(*timestamppb.Timestamp)(nil), // 26: google.protobuf.Timestamp
-	(*RouteFacts)(nil),            // 27: outrider.v1.RouteFacts
-	(*Finding)(nil),               // 28: outrider.v1.Finding
-	(*Pair)(nil),                  // 29: outrider.v1.Pair
+	(*ReleaseAllRequest)(nil),     // 15: outrider.v1.ReleaseAllRequest
+	(*ReleaseAllResponse)(nil),    // 16: outrider.v1.ReleaseAllResponse
+	(*ResumeRequest)(nil),         // 17: outrider.v1.ResumeRequest
+	(*ResumeResponse)(nil),        // 18: outrider.v1.ResumeResponse
+	(*ListAuditRequest)(nil),      // 19: outrider.v1.ListAuditRequest
+	(*AuditEntry)(nil),            // 20: outrider.v1.AuditEntry
+	(*Incident)(nil),              // 21: outrider.v1.Incident
+	(*Surge)(nil),                 // 22: outrider.v1.Surge
+	(*Event)(nil),                 // 23: outrider.v1.Event
+	(*Signed)(nil),                // 24: outrider.v1.Signed
+	(*Report)(nil),                // 25: outrider.v1.Report
+	(*Handover)(nil),              // 26: outrider.v1.Handover
+	(*Order)(nil),                 // 27: outrider.v1.Order
+	(*Health)(nil),                // 28: outrider.v1.Health
+	(*EnrolledPrefix)(nil),        // 29: outrider.v1.EnrolledPrefix
 	(*durationpb.Duration)(nil),   // 30: google.protobuf.Duration
-	(*Assignment)(nil),            // 31: outrider.v1.Assignment
+	(*timestamppb.Timestamp)(nil), // 31: google.protobuf.Timestamp
+	(*Application)(nil),           // 32: outrider.v1.Application
+	(*Customer)(nil),              // 33: outrider.v1.Customer
+	(*ConfiguredCustomer)(nil),    // 34: outrider.v1.ConfiguredCustomer
+	(*RouteFacts)(nil),            // 35: outrider.v1.RouteFacts
+	(*Finding)(nil),               // 36: outrider.v1.Finding
+	(*Pair)(nil),                  // 37: outrider.v1.Pair
+	(*Assignment)(nil),            // 38: outrider.v1.Assignment
 }
 var file_api_coordinator_proto_depIdxs = []int32{
 	1,  // 0: outrider.v1.AttendRequest.hello:type_name -> outrider.v1.Hello
-	18, // 1: outrider.v1.AttendRequest.alarm:type_name -> outrider.v1.Signed
-	19, // 2: outrider.v1.AttendRequest.report:type_name -> outrider.v1.Report
+	24, // 1: outrider.v1.AttendRequest.alarm:type_name -> outrider.v1.Signed
+	25, // 2: outrider.v1.AttendRequest.report:type_name -> outrider.v1.Report
 	2,  // 3: outrider.v1.AttendRequest.caught_up:type_name -> outrider.v1.CaughtUp
-	18, // 4: outrider.v1.Hello.enrolment:type_name -> outrider.v1.Signed
-	5,  // 5: outrider.v1.StatusResponse.pops:type_name -> outrider.v1.PopStatus
-	20, // 6: outrider.v1.StatusResponse.orders:type_name -> outrider.v1.Order
-	21, // 7: outrider.v1.PopStatus.health:type_name -> outrider.v1.Health
-	22, // 8: outrider.v1.PopStatus.prefixes:type_name -> outrider.v1.EnrolledPrefix
-	23, // 9: outrider.v1.EnrolCustomerRequest.application:type_name -> outrider.v1.Application
-	14, // 10: outrider.v1.EnrolCustomerResponse.customer:type_name -> outrider.v1.CustomerStatus
-	24, // 11: outrider.v1.CustomerStatus.enrolled:type_name -> outrider.v1.Customer
-	25, // 12: outrider.v1.CustomerStatus.configured:type_name -> outrider.v1.ConfiguredCustomer
-	26, // 13: outrider.v1.Incident.started:type_name -> google.protobuf.Timestamp
-	26, // 14: outrider.v1.Incident.ended:type_name -> google.protobuf.Timestamp
-	16, // 15: outrider.v1.Incident.surges:type_name -> outrider.v1.Surge
-	20, // 16: outrider.v1.Incident.orders:type_name -> outrider.v1.Order
-	17, // 17: outrider.v1.Incident.timeline:type_name -> outrider.v1.Event
-	27, // 18: outrider.v1.Incident.route:type_name -> outrider.v1.RouteFacts
-	28, // 19: outrider.v1.Incident.finding:type_name -> outrider.v1.Finding
-	29, // 20: outrider.v1.Surge.pair:type_name -> outrider.v1.Pair
-	26, // 21: outrider.v1.Surge.started:type_name -> google.protobuf.Timestamp
-	30, // 22: outrider.v1.Surge.before:type_name -> google.protobuf.Duration
-	30, // 23: outrider.v1.Surge.after:type_name -> google.protobuf.Duration
-	26, // 24: outrider.v1.Event.time:type_name -> google.protobuf.Timestamp
-	0,  // 25: outrider.v1.Coordinator.Attend:input_type -> outrider.v1.AttendRequest
-	3,  // 26: outrider.v1.Coordinator.Status:input_type -> outrider.v1.StatusRequest
-	6,  // 27: outrider.v1.Coordinator.ListIncidents:input_type -> outrider.v1.ListIncidentsRequest
-	7,  // 28: outrider.v1.Coordinator.FollowEvents:input_type -> outrider.v1.FollowEventsRequest
-	8,  // 29: outrider.v1.Coordinator.Mitigate:input_type -> outrider.v1.MitigateRequest
-	9,  // 30: outrider.v1.Coordinator.Release:input_type -> outrider.v1.ReleaseRequest
-	10, // 31: outrider.v1.Coordinator.EnrolCustomer:input_type -> outrider.v1.EnrolCustomerRequest
-	12, // 32: outrider.v1.Coordinator.ListCustomers:input_type -> outrider.v1.ListCustomersRequest
-	13, // 33: outrider.v1.Coordinator.RemoveCustomer:input_type -> outrider.v1.RemoveCustomerRequest
-	31, // 34: outrider.v1.Coordinator.Attend:output_type -> outrider.v1.Assignment
-	4,  // 35: outrider.v1.Coordinator.Status:output_type -> outrider.v1.StatusResponse
-	15, // 36: outrider.v1.Coordinator.ListIncidents:output_type -> outrider.v1.Incident
-	17, // 37: outrider.v1.Coordinator.FollowEvents:output_type -> outrider.v1.Event
-	15, // 38: outrider.v1.Coordinator.Mitigate:output_type -> outrider.v1.Incident
-	15, // 39: outrider.v1.Coordinator.Release:output_type -> outrider.v1.Incident
-	11, // 40: outrider.v1.Coordinator.EnrolCustomer:output_type -> outrider.v1.EnrolCustomerResponse
-	14, // 41: outrider.v1.Coordinator.ListCustomers:output_type -> outrider.v1.CustomerStatus
-	24, // 42: outrider.v1.Coordinator.RemoveCustomer:output_type -> outrider.v1.Customer
-	34, // [34:43] is the sub-list for method output_type
-	25, // [25:34] is the sub-list for method input_type
-	25, // [25:25] is the sub-list for extension type_name
-	25, // [25:25] is the sub-list for extension extendee
-	0,  // [0:25] is the sub-list for field type_name
+	26, // 4: outrider.v1.AttendRequest.handover:type_name -> outrider.v1.Handover
+	24, // 5: outrider.v1.Hello.enrolment:type_name -> outrider.v1.Signed
+	5,  // 6: outrider.v1.StatusResponse.pops:type_name -> outrider.v1.PopStatus
+	27, // 7: outrider.v1.StatusResponse.orders:type_name -> outrider.v1.Order
+	28, // 8: outrider.v1.PopStatus.health:type_name -> outrider.v1.Health
+	29, // 9: outrider.v1.PopStatus.prefixes:type_name -> outrider.v1.EnrolledPrefix
+	30, // 10: outrider.v1.PopStatus.clock_skew:type_name -> google.protobuf.Duration
+	31, // 11: outrider.v1.PopStatus.held_until:type_name -> google.protobuf.Timestamp
+	32, // 12: outrider.v1.EnrolCustomerRequest.application:type_name -> outrider.v1.Application
+	14, // 13: outrider.v1.EnrolCustomerResponse.customer:type_name -> outrider.v1.CustomerStatus
+	33, // 14: outrider.v1.CustomerStatus.enrolled:type_name -> outrider.v1.Customer
+	34, // 15: outrider.v1.CustomerStatus.configured:type_name -> outrider.v1.ConfiguredCustomer
+	30, // 16: outrider.v1.ReleaseAllRequest.hold:type_name -> google.protobuf.Duration
+	27, // 17: outrider.v1.ReleaseAllResponse.orders:type_name -> outrider.v1.Order
+	31, // 18: outrider.v1.AuditEntry.time:type_name -> google.protobuf.Timestamp
+	31, // 19: outrider.v1.Incident.started:type_name -> google.protobuf.Timestamp
+	31, // 20: outrider.v1.Incident.ended:type_name -> google.protobuf.Timestamp
+	22, // 21: outrider.v1.Incident.surges:type_name -> outrider.v1.Surge
+	27, // 22: outrider.v1.Incident.orders:type_name -> outrider.v1.Order
+	23, // 23: outrider.v1.Incident.timeline:type_name -> outrider.v1.Event
+	35, // 24: outrider.v1.Incident.route:type_name -> outrider.v1.RouteFacts
+	36, // 25: outrider.v1.Incident.finding:type_name -> outrider.v1.Finding
+	37, // 26: outrider.v1.Surge.pair:type_name -> outrider.v1.Pair
+	31, // 27: outrider.v1.Surge.started:type_name -> google.protobuf.Timestamp
+	30, // 28: outrider.v1.Surge.before:type_name -> google.protobuf.Duration
+	30, // 29: outrider.v1.Surge.after:type_name -> google.protobuf.Duration
+	31, // 30: outrider.v1.Event.time:type_name -> google.protobuf.Timestamp
+	0,  // 31: outrider.v1.Coordinator.Attend:input_type -> outrider.v1.AttendRequest
+	3,  // 32: outrider.v1.Coordinator.Status:input_type -> outrider.v1.StatusRequest
+	6,  // 33: outrider.v1.Coordinator.ListIncidents:input_type -> outrider.v1.ListIncidentsRequest
+	7,  // 34: outrider.v1.Coordinator.FollowEvents:input_type -> outrider.v1.FollowEventsRequest
+	8,  // 35: outrider.v1.Coordinator.Mitigate:input_type -> outrider.v1.MitigateRequest
+	9,  // 36: outrider.v1.Coordinator.Release:input_type -> outrider.v1.ReleaseRequest
+	15, // 37: outrider.v1.Coordinator.ReleaseAll:input_type -> outrider.v1.ReleaseAllRequest
+	17, // 38: outrider.v1.Coordinator.Resume:input_type -> outrider.v1.ResumeRequest
+	19, // 39: outrider.v1.Coordinator.ListAudit:input_type -> outrider.v1.ListAuditRequest
+	10, // 40: outrider.v1.Coordinator.EnrolCustomer:input_type -> outrider.v1.EnrolCustomerRequest
+	12, // 41: outrider.v1.Coordinator.ListCustomers:input_type -> outrider.v1.ListCustomersRequest
+	13, // 42: outrider.v1.Coordinator.RemoveCustomer:input_type -> outrider.v1.RemoveCustomerRequest
+	38, // 43: outrider.v1.Coordinator.Attend:output_type -> outrider.v1.Assignment
+	4,  // 44: outrider.v1.Coordinator.Status:output_type -> outrider.v1.StatusResponse
+	21, // 45: outrider.v1.Coordinator.ListIncidents:output_type -> outrider.v1.Incident
+	23, // 46: outrider.v1.Coordinator.FollowEvents:output_type -> outrider.v1.Event
+	21, // 47: outrider.v1.Coordinator.Mitigate:output_type -> outrider.v1.Incident
+	21, // 48: outrider.v1.Coordinator.Release:output_type -> outrider.v1.Incident
+	16, // 49: outrider.v1.Coordinator.ReleaseAll:output_type -> outrider.v1.ReleaseAllResponse
+	18, // 50: outrider.v1.Coordinator.Resume:output_type -> outrider.v1.ResumeResponse
+	20, // 51: outrider.v1.Coordinator.ListAudit:output_type -> outrider.v1.AuditEntry
+	11, // 52: outrider.v1.Coordinator.EnrolCustomer:output_type -> outrider.v1.EnrolCustomerResponse
+	14, // 53: outrider.v1.Coordinator.ListCustomers:output_type -> outrider.v1.CustomerStatus
+	33, // 54: outrider.v1.Coordinator.RemoveCustomer:output_type -> outrider.v1.Customer
+	43, // [43:55] is the sub-list for method output_type
+	31, // [31:43] is the sub-list for method input_type
+	31, // [31:31] is the sub-list for extension type_name
+	31, // [31:31] is the sub-list for extension extendee
+	0,  // [0:31] is the sub-list for field type_name
 }
 
 func init() { file_api_coordinator_proto_init() }
@@ -1356,6 +1764,7 @@ func file_api_coordinator_proto_init() {
 		(*AttendRequest_Alarm)(nil),
 		(*AttendRequest_Report)(nil),
 		(*AttendRequest_CaughtUp)(nil),
+		(*AttendRequest_Handover)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1363,7 +1772,7 @@ func file_api_coordinator_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_coordinator_proto_rawDesc), len(file_api_coordinator_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   18,
+			NumMessages:   24,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

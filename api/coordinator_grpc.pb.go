@@ -25,6 +25,9 @@ const (
 	Coordinator_FollowEvents_FullMethodName   = "/outrider.v1.Coordinator/FollowEvents"
 	Coordinator_Mitigate_FullMethodName       = "/outrider.v1.Coordinator/Mitigate"
 	Coordinator_Release_FullMethodName        = "/outrider.v1.Coordinator/Release"
+	Coordinator_ReleaseAll_FullMethodName     = "/outrider.v1.Coordinator/ReleaseAll"
+	Coordinator_Resume_FullMethodName         = "/outrider.v1.Coordinator/Resume"
+	Coordinator_ListAudit_FullMethodName      = "/outrider.v1.Coordinator/ListAudit"
 	Coordinator_EnrolCustomer_FullMethodName  = "/outrider.v1.Coordinator/EnrolCustomer"
 	Coordinator_ListCustomers_FullMethodName  = "/outrider.v1.Coordinator/ListCustomers"
 	Coordinator_RemoveCustomer_FullMethodName = "/outrider.v1.Coordinator/RemoveCustomer"
@@ -47,6 +50,12 @@ type CoordinatorClient interface {
 	Mitigate(ctx context.Context, in *MitigateRequest, opts ...grpc.CallOption) (*Incident, error)
 	// Release ends an incident's orders and accepts what it saw as normal.
 	Release(ctx context.Context, in *ReleaseRequest, opts ...grpc.CallOption) (*Incident, error)
+	// ReleaseAll ends every order that is the caller's to end, and holds new ones back for a time.
+	ReleaseAll(ctx context.Context, in *ReleaseAllRequest, opts ...grpc.CallOption) (*ReleaseAllResponse, error)
+	// Resume ends that hold.
+	Resume(ctx context.Context, in *ResumeRequest, opts ...grpc.CallOption) (*ResumeResponse, error)
+	// ListAudit sends the audit log, oldest first.
+	ListAudit(ctx context.Context, in *ListAuditRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[AuditEntry], error)
 	// EnrolCustomer grants an application, or updates the customer of the same name and owner.
 	// It is for the coordinator's operator and those of the PoPs that the request names.
 	EnrolCustomer(ctx context.Context, in *EnrolCustomerRequest, opts ...grpc.CallOption) (*EnrolCustomerResponse, error)
@@ -145,6 +154,45 @@ func (c *coordinatorClient) Release(ctx context.Context, in *ReleaseRequest, opt
 	return out, nil
 }
 
+func (c *coordinatorClient) ReleaseAll(ctx context.Context, in *ReleaseAllRequest, opts ...grpc.CallOption) (*ReleaseAllResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ReleaseAllResponse)
+	err := c.cc.Invoke(ctx, Coordinator_ReleaseAll_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *coordinatorClient) Resume(ctx context.Context, in *ResumeRequest, opts ...grpc.CallOption) (*ResumeResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ResumeResponse)
+	err := c.cc.Invoke(ctx, Coordinator_Resume_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *coordinatorClient) ListAudit(ctx context.Context, in *ListAuditRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[AuditEntry], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Coordinator_ServiceDesc.Streams[3], Coordinator_ListAudit_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ListAuditRequest, AuditEntry]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Coordinator_ListAuditClient = grpc.ServerStreamingClient[AuditEntry]
+
 func (c *coordinatorClient) EnrolCustomer(ctx context.Context, in *EnrolCustomerRequest, opts ...grpc.CallOption) (*EnrolCustomerResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(EnrolCustomerResponse)
@@ -157,7 +205,7 @@ func (c *coordinatorClient) EnrolCustomer(ctx context.Context, in *EnrolCustomer
 
 func (c *coordinatorClient) ListCustomers(ctx context.Context, in *ListCustomersRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CustomerStatus], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Coordinator_ServiceDesc.Streams[3], Coordinator_ListCustomers_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Coordinator_ServiceDesc.Streams[4], Coordinator_ListCustomers_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -201,6 +249,12 @@ type CoordinatorServer interface {
 	Mitigate(context.Context, *MitigateRequest) (*Incident, error)
 	// Release ends an incident's orders and accepts what it saw as normal.
 	Release(context.Context, *ReleaseRequest) (*Incident, error)
+	// ReleaseAll ends every order that is the caller's to end, and holds new ones back for a time.
+	ReleaseAll(context.Context, *ReleaseAllRequest) (*ReleaseAllResponse, error)
+	// Resume ends that hold.
+	Resume(context.Context, *ResumeRequest) (*ResumeResponse, error)
+	// ListAudit sends the audit log, oldest first.
+	ListAudit(*ListAuditRequest, grpc.ServerStreamingServer[AuditEntry]) error
 	// EnrolCustomer grants an application, or updates the customer of the same name and owner.
 	// It is for the coordinator's operator and those of the PoPs that the request names.
 	EnrolCustomer(context.Context, *EnrolCustomerRequest) (*EnrolCustomerResponse, error)
@@ -235,6 +289,15 @@ func (UnimplementedCoordinatorServer) Mitigate(context.Context, *MitigateRequest
 }
 func (UnimplementedCoordinatorServer) Release(context.Context, *ReleaseRequest) (*Incident, error) {
 	return nil, status.Error(codes.Unimplemented, "method Release not implemented")
+}
+func (UnimplementedCoordinatorServer) ReleaseAll(context.Context, *ReleaseAllRequest) (*ReleaseAllResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ReleaseAll not implemented")
+}
+func (UnimplementedCoordinatorServer) Resume(context.Context, *ResumeRequest) (*ResumeResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Resume not implemented")
+}
+func (UnimplementedCoordinatorServer) ListAudit(*ListAuditRequest, grpc.ServerStreamingServer[AuditEntry]) error {
+	return status.Error(codes.Unimplemented, "method ListAudit not implemented")
 }
 func (UnimplementedCoordinatorServer) EnrolCustomer(context.Context, *EnrolCustomerRequest) (*EnrolCustomerResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method EnrolCustomer not implemented")
@@ -349,6 +412,53 @@ func _Coordinator_Release_Handler(srv interface{}, ctx context.Context, dec func
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Coordinator_ReleaseAll_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ReleaseAllRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(CoordinatorServer).ReleaseAll(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Coordinator_ReleaseAll_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(CoordinatorServer).ReleaseAll(ctx, req.(*ReleaseAllRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Coordinator_Resume_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ResumeRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(CoordinatorServer).Resume(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Coordinator_Resume_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(CoordinatorServer).Resume(ctx, req.(*ResumeRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Coordinator_ListAudit_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ListAuditRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(CoordinatorServer).ListAudit(m, &grpc.GenericServerStream[ListAuditRequest, AuditEntry]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Coordinator_ListAuditServer = grpc.ServerStreamingServer[AuditEntry]
+
 func _Coordinator_EnrolCustomer_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(EnrolCustomerRequest)
 	if err := dec(in); err != nil {
@@ -416,6 +526,14 @@ var Coordinator_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Coordinator_Release_Handler,
 		},
 		{
+			MethodName: "ReleaseAll",
+			Handler:    _Coordinator_ReleaseAll_Handler,
+		},
+		{
+			MethodName: "Resume",
+			Handler:    _Coordinator_Resume_Handler,
+		},
+		{
 			MethodName: "EnrolCustomer",
 			Handler:    _Coordinator_EnrolCustomer_Handler,
 		},
@@ -439,6 +557,11 @@ var Coordinator_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "FollowEvents",
 			Handler:       _Coordinator_FollowEvents_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "ListAudit",
+			Handler:       _Coordinator_ListAudit_Handler,
 			ServerStreams: true,
 		},
 		{

@@ -6,3 +6,9 @@ package api
 
 // CoordinatorName is the TLS server name that only a coordinator's certificate carries.
 const CoordinatorName = "coordinator.outrider.invalid"
+
+// The gRPC metadata in which a caller tells the audit log who it is and why it acts.
+const (
+	UserKey   = "outrider-user-bin"
+	ReasonKey = "outrider-reason-bin"
+)

@@ -941,7 +941,9 @@ type Order struct {
 	//	*Order_Shift
 	//	*Order_Announce
 	//	*Order_Script
-	Cure          isOrder_Cure `protobuf_oneof:"cure"`
+	Cure isOrder_Cure `protobuf_oneof:"cure"`
+	// The Raft term of the leader that signed it.
+	Term          uint64 `protobuf:"varint,9,opt,name=term,proto3" json:"term,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1043,6 +1045,13 @@ func (x *Order) GetScript() *Script {
 		}
 	}
 	return nil
+}
+
+func (x *Order) GetTerm() uint64 {
+	if x != nil {
+		return x.Term
+	}
+	return 0
 }
 
 type isOrder_Cure interface {
@@ -1269,8 +1278,13 @@ type Assignment struct {
 	Watches []*Watch   `protobuf:"bytes,2,rep,name=watches,proto3" json:"watches,omitempty"`
 	Relearn []*Relearn `protobuf:"bytes,3,rep,name=relearn,proto3" json:"relearn,omitempty"`
 	// A Registry. Unset where it is the same as in the last assignment on this stream.
-	Registry      *Signed   `protobuf:"bytes,4,opt,name=registry,proto3" json:"registry,omitempty"`
-	Surveys       []*Survey `protobuf:"bytes,5,rep,name=surveys,proto3" json:"surveys,omitempty"`
+	Registry *Signed   `protobuf:"bytes,4,opt,name=registry,proto3" json:"registry,omitempty"`
+	Surveys  []*Survey `protobuf:"bytes,5,rep,name=surveys,proto3" json:"surveys,omitempty"`
+	// The leader's Raft term, and a number that rises with each assignment in it.
+	Term     uint64 `protobuf:"varint,6,opt,name=term,proto3" json:"term,omitempty"`
+	Sequence uint64 `protobuf:"varint,7,opt,name=sequence,proto3" json:"sequence,omitempty"`
+	// The CA's latest bulletin. Unset where it is the same as in the last assignment on this stream.
+	Bulletin      *Signed `protobuf:"bytes,8,opt,name=bulletin,proto3" json:"bulletin,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1336,6 +1350,27 @@ func (x *Assignment) GetRegistry() *Signed {
 func (x *Assignment) GetSurveys() []*Survey {
 	if x != nil {
 		return x.Surveys
+	}
+	return nil
+}
+
+func (x *Assignment) GetTerm() uint64 {
+	if x != nil {
+		return x.Term
+	}
+	return 0
+}
+
+func (x *Assignment) GetSequence() uint64 {
+	if x != nil {
+		return x.Sequence
+	}
+	return 0
+}
+
+func (x *Assignment) GetBulletin() *Signed {
+	if x != nil {
+		return x.Bulletin
 	}
 	return nil
 }
@@ -1625,6 +1660,181 @@ func (x *Relearn) GetAlarmTime() *timestamppb.Timestamp {
 	return nil
 }
 
+// Handover is what a PoP did while it had no coordinator.
+type Handover struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Shifts        []*LocalShift          `protobuf:"bytes,1,rep,name=shifts,proto3" json:"shifts,omitempty"`
+	Acts          []*Act                 `protobuf:"bytes,2,rep,name=acts,proto3" json:"acts,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Handover) Reset() {
+	*x = Handover{}
+	mi := &file_api_messages_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Handover) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Handover) ProtoMessage() {}
+
+func (x *Handover) ProtoReflect() protoreflect.Message {
+	mi := &file_api_messages_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Handover.ProtoReflect.Descriptor instead.
+func (*Handover) Descriptor() ([]byte, []int) {
+	return file_api_messages_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *Handover) GetShifts() []*LocalShift {
+	if x != nil {
+		return x.Shifts
+	}
+	return nil
+}
+
+func (x *Handover) GetActs() []*Act {
+	if x != nil {
+		return x.Acts
+	}
+	return nil
+}
+
+// LocalShift moves a PoP's traffic for the remote prefix of its own alarm, with no order.
+type LocalShift struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Alarm         *Signed                `protobuf:"bytes,1,opt,name=alarm,proto3" json:"alarm,omitempty"`
+	Via           string                 `protobuf:"bytes,2,opt,name=via,proto3" json:"via,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LocalShift) Reset() {
+	*x = LocalShift{}
+	mi := &file_api_messages_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LocalShift) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LocalShift) ProtoMessage() {}
+
+func (x *LocalShift) ProtoReflect() protoreflect.Message {
+	mi := &file_api_messages_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LocalShift.ProtoReflect.Descriptor instead.
+func (*LocalShift) Descriptor() ([]byte, []int) {
+	return file_api_messages_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *LocalShift) GetAlarm() *Signed {
+	if x != nil {
+		return x.Alarm
+	}
+	return nil
+}
+
+func (x *LocalShift) GetVia() string {
+	if x != nil {
+		return x.Via
+	}
+	return ""
+}
+
+// Act is one thing for the audit log.
+type Act struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Time          *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=time,proto3" json:"time,omitempty"`
+	User          string                 `protobuf:"bytes,2,opt,name=user,proto3" json:"user,omitempty"`
+	What          string                 `protobuf:"bytes,3,opt,name=what,proto3" json:"what,omitempty"`
+	Why           string                 `protobuf:"bytes,4,opt,name=why,proto3" json:"why,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Act) Reset() {
+	*x = Act{}
+	mi := &file_api_messages_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Act) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Act) ProtoMessage() {}
+
+func (x *Act) ProtoReflect() protoreflect.Message {
+	mi := &file_api_messages_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Act.ProtoReflect.Descriptor instead.
+func (*Act) Descriptor() ([]byte, []int) {
+	return file_api_messages_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *Act) GetTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Time
+	}
+	return nil
+}
+
+func (x *Act) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+func (x *Act) GetWhat() string {
+	if x != nil {
+		return x.What
+	}
+	return ""
+}
+
+func (x *Act) GetWhy() string {
+	if x != nil {
+		return x.Why
+	}
+	return ""
+}
+
 // Report is what a PoP did with its orders and what it measured.
 type Report struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1638,7 +1848,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_api_messages_proto_msgTypes[19]
+	mi := &file_api_messages_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1650,7 +1860,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[19]
+	mi := &file_api_messages_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1663,7 +1873,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{19}
+	return file_api_messages_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Report) GetOutcomes() []*Outcome {
@@ -1709,7 +1919,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_api_messages_proto_msgTypes[20]
+	mi := &file_api_messages_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1721,7 +1931,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[20]
+	mi := &file_api_messages_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1734,7 +1944,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{20}
+	return file_api_messages_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Outcome) GetOrder() uint64 {
@@ -1790,7 +2000,7 @@ type Measurement struct {
 
 func (x *Measurement) Reset() {
 	*x = Measurement{}
-	mi := &file_api_messages_proto_msgTypes[21]
+	mi := &file_api_messages_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1802,7 +2012,7 @@ func (x *Measurement) String() string {
 func (*Measurement) ProtoMessage() {}
 
 func (x *Measurement) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[21]
+	mi := &file_api_messages_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1815,7 +2025,7 @@ func (x *Measurement) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Measurement.ProtoReflect.Descriptor instead.
 func (*Measurement) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{21}
+	return file_api_messages_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Measurement) GetWatch() uint64 {
@@ -1903,7 +2113,7 @@ type Level struct {
 
 func (x *Level) Reset() {
 	*x = Level{}
-	mi := &file_api_messages_proto_msgTypes[22]
+	mi := &file_api_messages_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1915,7 +2125,7 @@ func (x *Level) String() string {
 func (*Level) ProtoMessage() {}
 
 func (x *Level) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[22]
+	mi := &file_api_messages_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1928,7 +2138,7 @@ func (x *Level) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Level.ProtoReflect.Descriptor instead.
 func (*Level) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{22}
+	return file_api_messages_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Level) GetPair() *Pair {
@@ -1977,7 +2187,7 @@ type Reference struct {
 
 func (x *Reference) Reset() {
 	*x = Reference{}
-	mi := &file_api_messages_proto_msgTypes[23]
+	mi := &file_api_messages_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1989,7 +2199,7 @@ func (x *Reference) String() string {
 func (*Reference) ProtoMessage() {}
 
 func (x *Reference) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[23]
+	mi := &file_api_messages_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2002,7 +2212,7 @@ func (x *Reference) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reference.ProtoReflect.Descriptor instead.
 func (*Reference) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{23}
+	return file_api_messages_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Reference) GetRemote() string {
@@ -2036,7 +2246,7 @@ type Census struct {
 
 func (x *Census) Reset() {
 	*x = Census{}
-	mi := &file_api_messages_proto_msgTypes[24]
+	mi := &file_api_messages_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2048,7 +2258,7 @@ func (x *Census) String() string {
 func (*Census) ProtoMessage() {}
 
 func (x *Census) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[24]
+	mi := &file_api_messages_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2061,7 +2271,7 @@ func (x *Census) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Census.ProtoReflect.Descriptor instead.
 func (*Census) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{24}
+	return file_api_messages_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Census) GetActive() uint32 {
@@ -2089,7 +2299,7 @@ type HeardRoute struct {
 
 func (x *HeardRoute) Reset() {
 	*x = HeardRoute{}
-	mi := &file_api_messages_proto_msgTypes[25]
+	mi := &file_api_messages_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2101,7 +2311,7 @@ func (x *HeardRoute) String() string {
 func (*HeardRoute) ProtoMessage() {}
 
 func (x *HeardRoute) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[25]
+	mi := &file_api_messages_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2114,7 +2324,7 @@ func (x *HeardRoute) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeardRoute.ProtoReflect.Descriptor instead.
 func (*HeardRoute) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{25}
+	return file_api_messages_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *HeardRoute) GetPrefix() string {
@@ -2157,14 +2367,18 @@ type Health struct {
 	// Short, foreign or forged datagrams on the backbone port.
 	BackboneDropped uint64 `protobuf:"varint,12,opt,name=backbone_dropped,json=backboneDropped,proto3" json:"backbone_dropped,omitempty"`
 	// Probed hosts whose usual path is known.
-	Located       uint32 `protobuf:"varint,13,opt,name=located,proto3" json:"located,omitempty"`
+	Located uint32 `protobuf:"varint,13,opt,name=located,proto3" json:"located,omitempty"`
+	// The PoP's clock.
+	Time *timestamppb.Timestamp `protobuf:"bytes,14,opt,name=time,proto3" json:"time,omitempty"`
+	// Alarms and orders that it dropped, by cause: forged, revoked, replayed, expired, oversized, flood.
+	Dropped       map[string]uint64 `protobuf:"bytes,15,rep,name=dropped,proto3" json:"dropped,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Health) Reset() {
 	*x = Health{}
-	mi := &file_api_messages_proto_msgTypes[26]
+	mi := &file_api_messages_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2176,7 +2390,7 @@ func (x *Health) String() string {
 func (*Health) ProtoMessage() {}
 
 func (x *Health) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[26]
+	mi := &file_api_messages_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2189,7 +2403,7 @@ func (x *Health) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Health.ProtoReflect.Descriptor instead.
 func (*Health) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{26}
+	return file_api_messages_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Health) GetProfiled() uint32 {
@@ -2283,6 +2497,20 @@ func (x *Health) GetLocated() uint32 {
 	return 0
 }
 
+func (x *Health) GetTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Time
+	}
+	return nil
+}
+
+func (x *Health) GetDropped() map[string]uint64 {
+	if x != nil {
+		return x.Dropped
+	}
+	return nil
+}
+
 // Feed is a live source of BGP updates.
 type Feed struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -2297,7 +2525,7 @@ type Feed struct {
 
 func (x *Feed) Reset() {
 	*x = Feed{}
-	mi := &file_api_messages_proto_msgTypes[27]
+	mi := &file_api_messages_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2309,7 +2537,7 @@ func (x *Feed) String() string {
 func (*Feed) ProtoMessage() {}
 
 func (x *Feed) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[27]
+	mi := &file_api_messages_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2322,7 +2550,7 @@ func (x *Feed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Feed.ProtoReflect.Descriptor instead.
 func (*Feed) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{27}
+	return file_api_messages_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Feed) GetName() string {
@@ -2370,7 +2598,7 @@ type Session struct {
 
 func (x *Session) Reset() {
 	*x = Session{}
-	mi := &file_api_messages_proto_msgTypes[28]
+	mi := &file_api_messages_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2382,7 +2610,7 @@ func (x *Session) String() string {
 func (*Session) ProtoMessage() {}
 
 func (x *Session) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[28]
+	mi := &file_api_messages_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2395,7 +2623,7 @@ func (x *Session) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Session.ProtoReflect.Descriptor instead.
 func (*Session) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{28}
+	return file_api_messages_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Session) GetKind() string {
@@ -2454,7 +2682,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_api_messages_proto_msgTypes[29]
+	mi := &file_api_messages_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2466,7 +2694,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_api_messages_proto_msgTypes[29]
+	mi := &file_api_messages_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2479,7 +2707,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_api_messages_proto_rawDescGZIP(), []int{29}
+	return file_api_messages_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Link) GetTo() string {
@@ -2601,7 +2829,7 @@ const file_api_messages_proto_rawDesc = "" +
 	"mitigation\x18\x03 \x01(\tR\n" +
 	"mitigation\x12\x1d\n" +
 	"\n" +
-	"max_length\x18\x04 \x01(\rR\tmaxLength\"\xdb\x02\n" +
+	"max_length\x18\x04 \x01(\rR\tmaxLength\"\xef\x02\n" +
 	"\x05Order\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x1a\n" +
 	"\bincident\x18\x02 \x01(\x04R\bincident\x124\n" +
@@ -2611,7 +2839,8 @@ const file_api_messages_proto_rawDesc = "" +
 	"\bevidence\x18\x05 \x03(\v2\x13.outrider.v1.SignedR\bevidence\x12*\n" +
 	"\x05shift\x18\x06 \x01(\v2\x12.outrider.v1.ShiftH\x00R\x05shift\x123\n" +
 	"\bannounce\x18\a \x01(\v2\x15.outrider.v1.AnnounceH\x00R\bannounce\x12-\n" +
-	"\x06script\x18\b \x01(\v2\x13.outrider.v1.ScriptH\x00R\x06scriptB\x06\n" +
+	"\x06script\x18\b \x01(\v2\x13.outrider.v1.ScriptH\x00R\x06script\x12\x12\n" +
+	"\x04term\x18\t \x01(\x04R\x04termB\x06\n" +
 	"\x04cure\"Y\n" +
 	"\x05Shift\x12\x10\n" +
 	"\x03pop\x18\x01 \x01(\tR\x03pop\x12\x10\n" +
@@ -2626,14 +2855,17 @@ const file_api_messages_proto_rawDesc = "" +
 	"owner_only\x18\x04 \x01(\bR\townerOnly\"2\n" +
 	"\x06Script\x12\x10\n" +
 	"\x03pop\x18\x01 \x01(\tR\x03pop\x12\x16\n" +
-	"\x06clause\x18\x02 \x01(\rR\x06clause\"\xf7\x01\n" +
+	"\x06clause\x18\x02 \x01(\rR\x06clause\"\xd8\x02\n" +
 	"\n" +
 	"Assignment\x12+\n" +
 	"\x06orders\x18\x01 \x03(\v2\x13.outrider.v1.SignedR\x06orders\x12,\n" +
 	"\awatches\x18\x02 \x03(\v2\x12.outrider.v1.WatchR\awatches\x12.\n" +
 	"\arelearn\x18\x03 \x03(\v2\x14.outrider.v1.RelearnR\arelearn\x12/\n" +
 	"\bregistry\x18\x04 \x01(\v2\x13.outrider.v1.SignedR\bregistry\x12-\n" +
-	"\asurveys\x18\x05 \x03(\v2\x13.outrider.v1.SurveyR\asurveys\"\x89\x02\n" +
+	"\asurveys\x18\x05 \x03(\v2\x13.outrider.v1.SurveyR\asurveys\x12\x12\n" +
+	"\x04term\x18\x06 \x01(\x04R\x04term\x12\x1a\n" +
+	"\bsequence\x18\a \x01(\x04R\bsequence\x12/\n" +
+	"\bbulletin\x18\b \x01(\v2\x13.outrider.v1.SignedR\bbulletin\"\x89\x02\n" +
 	"\x06Survey\x12+\n" +
 	"\x06target\x18\x01 \x01(\v2\x13.outrider.v1.TargetR\x06target\x12\x1c\n" +
 	"\tsuspected\x18\x02 \x01(\bR\tsuspected\x125\n" +
@@ -2656,7 +2888,19 @@ const file_api_messages_proto_rawDesc = "" +
 	"\aRelearn\x12%\n" +
 	"\x04pair\x18\x01 \x01(\v2\x11.outrider.v1.PairR\x04pair\x129\n" +
 	"\n" +
-	"alarm_time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\talarmTime\"\xe3\x01\n" +
+	"alarm_time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\talarmTime\"a\n" +
+	"\bHandover\x12/\n" +
+	"\x06shifts\x18\x01 \x03(\v2\x17.outrider.v1.LocalShiftR\x06shifts\x12$\n" +
+	"\x04acts\x18\x02 \x03(\v2\x10.outrider.v1.ActR\x04acts\"I\n" +
+	"\n" +
+	"LocalShift\x12)\n" +
+	"\x05alarm\x18\x01 \x01(\v2\x13.outrider.v1.SignedR\x05alarm\x12\x10\n" +
+	"\x03via\x18\x02 \x01(\tR\x03via\"o\n" +
+	"\x03Act\x12.\n" +
+	"\x04time\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x12\n" +
+	"\x04user\x18\x02 \x01(\tR\x04user\x12\x12\n" +
+	"\x04what\x18\x03 \x01(\tR\x04what\x12\x10\n" +
+	"\x03why\x18\x04 \x01(\tR\x03why\"\xe3\x01\n" +
 	"\x06Report\x120\n" +
 	"\boutcomes\x18\x01 \x03(\v2\x14.outrider.v1.OutcomeR\boutcomes\x12<\n" +
 	"\fmeasurements\x18\x02 \x03(\v2\x18.outrider.v1.MeasurementR\fmeasurements\x12+\n" +
@@ -2700,7 +2944,7 @@ const file_api_messages_proto_rawDesc = "" +
 	"HeardRoute\x12\x16\n" +
 	"\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x12\n" +
 	"\x04path\x18\x02 \x03(\rR\x04path\x12+\n" +
-	"\x03age\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x03age\"\xd5\x03\n" +
+	"\x03age\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x03age\"\xfd\x04\n" +
 	"\x06Health\x12\x1a\n" +
 	"\bprofiled\x18\x01 \x01(\rR\bprofiled\x12\x16\n" +
 	"\x06alarms\x18\x02 \x01(\rR\x06alarms\x12!\n" +
@@ -2715,7 +2959,12 @@ const file_api_messages_proto_rawDesc = "" +
 	" \x03(\tR\bwarnings\x120\n" +
 	"\brefusals\x18\v \x03(\v2\x14.outrider.v1.RefusalR\brefusals\x12)\n" +
 	"\x10backbone_dropped\x18\f \x01(\x04R\x0fbackboneDropped\x12\x18\n" +
-	"\alocated\x18\r \x01(\rR\alocated\"^\n" +
+	"\alocated\x18\r \x01(\rR\alocated\x12.\n" +
+	"\x04time\x18\x0e \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12:\n" +
+	"\adropped\x18\x0f \x03(\v2 .outrider.v1.Health.DroppedEntryR\adropped\x1a:\n" +
+	"\fDroppedEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"^\n" +
 	"\x04Feed\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x0e\n" +
 	"\x02up\x18\x02 \x01(\bR\x02up\x12\x18\n" +
@@ -2746,7 +2995,7 @@ func file_api_messages_proto_rawDescGZIP() []byte {
 	return file_api_messages_proto_rawDescData
 }
 
-var file_api_messages_proto_msgTypes = make([]protoimpl.MessageInfo, 30)
+var file_api_messages_proto_msgTypes = make([]protoimpl.MessageInfo, 34)
 var file_api_messages_proto_goTypes = []any{
 	(*Signed)(nil),                // 0: outrider.v1.Signed
 	(*Pair)(nil),                  // 1: outrider.v1.Pair
@@ -2767,47 +3016,51 @@ var file_api_messages_proto_goTypes = []any{
 	(*Registry)(nil),              // 16: outrider.v1.Registry
 	(*Watch)(nil),                 // 17: outrider.v1.Watch
 	(*Relearn)(nil),               // 18: outrider.v1.Relearn
-	(*Report)(nil),                // 19: outrider.v1.Report
-	(*Outcome)(nil),               // 20: outrider.v1.Outcome
-	(*Measurement)(nil),           // 21: outrider.v1.Measurement
-	(*Level)(nil),                 // 22: outrider.v1.Level
-	(*Reference)(nil),             // 23: outrider.v1.Reference
-	(*Census)(nil),                // 24: outrider.v1.Census
-	(*HeardRoute)(nil),            // 25: outrider.v1.HeardRoute
-	(*Health)(nil),                // 26: outrider.v1.Health
-	(*Feed)(nil),                  // 27: outrider.v1.Feed
-	(*Session)(nil),               // 28: outrider.v1.Session
-	(*Link)(nil),                  // 29: outrider.v1.Link
-	(*timestamppb.Timestamp)(nil), // 30: google.protobuf.Timestamp
-	(*ProbeAlarm)(nil),            // 31: outrider.v1.ProbeAlarm
-	(*durationpb.Duration)(nil),   // 32: google.protobuf.Duration
-	(*TunnelOffer)(nil),           // 33: outrider.v1.TunnelOffer
-	(*Target)(nil),                // 34: outrider.v1.Target
-	(*Customer)(nil),              // 35: outrider.v1.Customer
-	(*Observation)(nil),           // 36: outrider.v1.Observation
-	(*Refusal)(nil),               // 37: outrider.v1.Refusal
+	(*Handover)(nil),              // 19: outrider.v1.Handover
+	(*LocalShift)(nil),            // 20: outrider.v1.LocalShift
+	(*Act)(nil),                   // 21: outrider.v1.Act
+	(*Report)(nil),                // 22: outrider.v1.Report
+	(*Outcome)(nil),               // 23: outrider.v1.Outcome
+	(*Measurement)(nil),           // 24: outrider.v1.Measurement
+	(*Level)(nil),                 // 25: outrider.v1.Level
+	(*Reference)(nil),             // 26: outrider.v1.Reference
+	(*Census)(nil),                // 27: outrider.v1.Census
+	(*HeardRoute)(nil),            // 28: outrider.v1.HeardRoute
+	(*Health)(nil),                // 29: outrider.v1.Health
+	(*Feed)(nil),                  // 30: outrider.v1.Feed
+	(*Session)(nil),               // 31: outrider.v1.Session
+	(*Link)(nil),                  // 32: outrider.v1.Link
+	nil,                           // 33: outrider.v1.Health.DroppedEntry
+	(*timestamppb.Timestamp)(nil), // 34: google.protobuf.Timestamp
+	(*ProbeAlarm)(nil),            // 35: outrider.v1.ProbeAlarm
+	(*durationpb.Duration)(nil),   // 36: google.protobuf.Duration
+	(*TunnelOffer)(nil),           // 37: outrider.v1.TunnelOffer
+	(*Target)(nil),                // 38: outrider.v1.Target
+	(*Customer)(nil),              // 39: outrider.v1.Customer
+	(*Observation)(nil),           // 40: outrider.v1.Observation
+	(*Refusal)(nil),               // 41: outrider.v1.Refusal
 }
 var file_api_messages_proto_depIdxs = []int32{
-	30, // 0: outrider.v1.Alarm.time:type_name -> google.protobuf.Timestamp
+	34, // 0: outrider.v1.Alarm.time:type_name -> google.protobuf.Timestamp
 	3,  // 1: outrider.v1.Alarm.rtt:type_name -> outrider.v1.RttAlarm
 	4,  // 2: outrider.v1.Alarm.route:type_name -> outrider.v1.RouteAlarm
-	31, // 3: outrider.v1.Alarm.probe:type_name -> outrider.v1.ProbeAlarm
+	35, // 3: outrider.v1.Alarm.probe:type_name -> outrider.v1.ProbeAlarm
 	1,  // 4: outrider.v1.RttAlarm.pair:type_name -> outrider.v1.Pair
-	32, // 5: outrider.v1.RttAlarm.before:type_name -> google.protobuf.Duration
-	32, // 6: outrider.v1.RttAlarm.after:type_name -> google.protobuf.Duration
-	32, // 7: outrider.v1.RttAlarm.threshold:type_name -> google.protobuf.Duration
-	32, // 8: outrider.v1.RttAlarm.surge:type_name -> google.protobuf.Duration
+	36, // 5: outrider.v1.RttAlarm.before:type_name -> google.protobuf.Duration
+	36, // 6: outrider.v1.RttAlarm.after:type_name -> google.protobuf.Duration
+	36, // 7: outrider.v1.RttAlarm.threshold:type_name -> google.protobuf.Duration
+	36, // 8: outrider.v1.RttAlarm.surge:type_name -> google.protobuf.Duration
 	5,  // 9: outrider.v1.RouteAlarm.facts:type_name -> outrider.v1.RouteFacts
-	30, // 10: outrider.v1.RouteAlarm.started:type_name -> google.protobuf.Timestamp
-	30, // 11: outrider.v1.RouteAlarm.last:type_name -> google.protobuf.Timestamp
+	34, // 10: outrider.v1.RouteAlarm.started:type_name -> google.protobuf.Timestamp
+	34, // 11: outrider.v1.RouteAlarm.last:type_name -> google.protobuf.Timestamp
 	6,  // 12: outrider.v1.RouteAlarm.policy:type_name -> outrider.v1.Clause
 	7,  // 13: outrider.v1.RouteAlarm.auto_ignore:type_name -> outrider.v1.AutoIgnore
-	32, // 14: outrider.v1.AutoIgnore.after:type_name -> google.protobuf.Duration
-	30, // 15: outrider.v1.Enrolment.time:type_name -> google.protobuf.Timestamp
+	36, // 14: outrider.v1.AutoIgnore.after:type_name -> google.protobuf.Duration
+	34, // 15: outrider.v1.Enrolment.time:type_name -> google.protobuf.Timestamp
 	9,  // 16: outrider.v1.Enrolment.prefixes:type_name -> outrider.v1.EnrolledPrefix
-	33, // 17: outrider.v1.Enrolment.tunnel:type_name -> outrider.v1.TunnelOffer
-	34, // 18: outrider.v1.Enrolment.targets:type_name -> outrider.v1.Target
-	30, // 19: outrider.v1.Order.expires:type_name -> google.protobuf.Timestamp
+	37, // 17: outrider.v1.Enrolment.tunnel:type_name -> outrider.v1.TunnelOffer
+	38, // 18: outrider.v1.Enrolment.targets:type_name -> outrider.v1.Target
+	34, // 19: outrider.v1.Order.expires:type_name -> google.protobuf.Timestamp
 	0,  // 20: outrider.v1.Order.evidence:type_name -> outrider.v1.Signed
 	11, // 21: outrider.v1.Order.shift:type_name -> outrider.v1.Shift
 	12, // 22: outrider.v1.Order.announce:type_name -> outrider.v1.Announce
@@ -2818,44 +3071,51 @@ var file_api_messages_proto_depIdxs = []int32{
 	18, // 27: outrider.v1.Assignment.relearn:type_name -> outrider.v1.Relearn
 	0,  // 28: outrider.v1.Assignment.registry:type_name -> outrider.v1.Signed
 	15, // 29: outrider.v1.Assignment.surveys:type_name -> outrider.v1.Survey
-	34, // 30: outrider.v1.Survey.target:type_name -> outrider.v1.Target
-	32, // 31: outrider.v1.Survey.interval:type_name -> google.protobuf.Duration
-	0,  // 32: outrider.v1.Survey.grounds:type_name -> outrider.v1.Signed
-	30, // 33: outrider.v1.Registry.time:type_name -> google.protobuf.Timestamp
-	35, // 34: outrider.v1.Registry.customers:type_name -> outrider.v1.Customer
-	0,  // 35: outrider.v1.Watch.alarm:type_name -> outrider.v1.Signed
-	32, // 36: outrider.v1.Watch.interval:type_name -> google.protobuf.Duration
-	1,  // 37: outrider.v1.Watch.pairs:type_name -> outrider.v1.Pair
-	1,  // 38: outrider.v1.Relearn.pair:type_name -> outrider.v1.Pair
-	30, // 39: outrider.v1.Relearn.alarm_time:type_name -> google.protobuf.Timestamp
-	20, // 40: outrider.v1.Report.outcomes:type_name -> outrider.v1.Outcome
-	21, // 41: outrider.v1.Report.measurements:type_name -> outrider.v1.Measurement
-	26, // 42: outrider.v1.Report.health:type_name -> outrider.v1.Health
-	36, // 43: outrider.v1.Report.observations:type_name -> outrider.v1.Observation
-	32, // 44: outrider.v1.Measurement.probe:type_name -> google.protobuf.Duration
-	32, // 45: outrider.v1.Measurement.threshold:type_name -> google.protobuf.Duration
-	22, // 46: outrider.v1.Measurement.levels:type_name -> outrider.v1.Level
-	23, // 47: outrider.v1.Measurement.references:type_name -> outrider.v1.Reference
-	24, // 48: outrider.v1.Measurement.home:type_name -> outrider.v1.Census
-	24, // 49: outrider.v1.Measurement.all:type_name -> outrider.v1.Census
-	25, // 50: outrider.v1.Measurement.routes:type_name -> outrider.v1.HeardRoute
-	1,  // 51: outrider.v1.Level.pair:type_name -> outrider.v1.Pair
-	32, // 52: outrider.v1.Level.rtt:type_name -> google.protobuf.Duration
-	32, // 53: outrider.v1.Level.age:type_name -> google.protobuf.Duration
-	32, // 54: outrider.v1.Level.span:type_name -> google.protobuf.Duration
-	32, // 55: outrider.v1.Reference.baseline:type_name -> google.protobuf.Duration
-	32, // 56: outrider.v1.Reference.probe:type_name -> google.protobuf.Duration
-	32, // 57: outrider.v1.HeardRoute.age:type_name -> google.protobuf.Duration
-	28, // 58: outrider.v1.Health.sessions:type_name -> outrider.v1.Session
-	29, // 59: outrider.v1.Health.links:type_name -> outrider.v1.Link
-	27, // 60: outrider.v1.Health.feeds:type_name -> outrider.v1.Feed
-	37, // 61: outrider.v1.Health.refusals:type_name -> outrider.v1.Refusal
-	32, // 62: outrider.v1.Link.rtt:type_name -> google.protobuf.Duration
-	63, // [63:63] is the sub-list for method output_type
-	63, // [63:63] is the sub-list for method input_type
-	63, // [63:63] is the sub-list for extension type_name
-	63, // [63:63] is the sub-list for extension extendee
-	0,  // [0:63] is the sub-list for field type_name
+	0,  // 30: outrider.v1.Assignment.bulletin:type_name -> outrider.v1.Signed
+	38, // 31: outrider.v1.Survey.target:type_name -> outrider.v1.Target
+	36, // 32: outrider.v1.Survey.interval:type_name -> google.protobuf.Duration
+	0,  // 33: outrider.v1.Survey.grounds:type_name -> outrider.v1.Signed
+	34, // 34: outrider.v1.Registry.time:type_name -> google.protobuf.Timestamp
+	39, // 35: outrider.v1.Registry.customers:type_name -> outrider.v1.Customer
+	0,  // 36: outrider.v1.Watch.alarm:type_name -> outrider.v1.Signed
+	36, // 37: outrider.v1.Watch.interval:type_name -> google.protobuf.Duration
+	1,  // 38: outrider.v1.Watch.pairs:type_name -> outrider.v1.Pair
+	1,  // 39: outrider.v1.Relearn.pair:type_name -> outrider.v1.Pair
+	34, // 40: outrider.v1.Relearn.alarm_time:type_name -> google.protobuf.Timestamp
+	20, // 41: outrider.v1.Handover.shifts:type_name -> outrider.v1.LocalShift
+	21, // 42: outrider.v1.Handover.acts:type_name -> outrider.v1.Act
+	0,  // 43: outrider.v1.LocalShift.alarm:type_name -> outrider.v1.Signed
+	34, // 44: outrider.v1.Act.time:type_name -> google.protobuf.Timestamp
+	23, // 45: outrider.v1.Report.outcomes:type_name -> outrider.v1.Outcome
+	24, // 46: outrider.v1.Report.measurements:type_name -> outrider.v1.Measurement
+	29, // 47: outrider.v1.Report.health:type_name -> outrider.v1.Health
+	40, // 48: outrider.v1.Report.observations:type_name -> outrider.v1.Observation
+	36, // 49: outrider.v1.Measurement.probe:type_name -> google.protobuf.Duration
+	36, // 50: outrider.v1.Measurement.threshold:type_name -> google.protobuf.Duration
+	25, // 51: outrider.v1.Measurement.levels:type_name -> outrider.v1.Level
+	26, // 52: outrider.v1.Measurement.references:type_name -> outrider.v1.Reference
+	27, // 53: outrider.v1.Measurement.home:type_name -> outrider.v1.Census
+	27, // 54: outrider.v1.Measurement.all:type_name -> outrider.v1.Census
+	28, // 55: outrider.v1.Measurement.routes:type_name -> outrider.v1.HeardRoute
+	1,  // 56: outrider.v1.Level.pair:type_name -> outrider.v1.Pair
+	36, // 57: outrider.v1.Level.rtt:type_name -> google.protobuf.Duration
+	36, // 58: outrider.v1.Level.age:type_name -> google.protobuf.Duration
+	36, // 59: outrider.v1.Level.span:type_name -> google.protobuf.Duration
+	36, // 60: outrider.v1.Reference.baseline:type_name -> google.protobuf.Duration
+	36, // 61: outrider.v1.Reference.probe:type_name -> google.protobuf.Duration
+	36, // 62: outrider.v1.HeardRoute.age:type_name -> google.protobuf.Duration
+	31, // 63: outrider.v1.Health.sessions:type_name -> outrider.v1.Session
+	32, // 64: outrider.v1.Health.links:type_name -> outrider.v1.Link
+	30, // 65: outrider.v1.Health.feeds:type_name -> outrider.v1.Feed
+	41, // 66: outrider.v1.Health.refusals:type_name -> outrider.v1.Refusal
+	34, // 67: outrider.v1.Health.time:type_name -> google.protobuf.Timestamp
+	33, // 68: outrider.v1.Health.dropped:type_name -> outrider.v1.Health.DroppedEntry
+	36, // 69: outrider.v1.Link.rtt:type_name -> google.protobuf.Duration
+	70, // [70:70] is the sub-list for method output_type
+	70, // [70:70] is the sub-list for method input_type
+	70, // [70:70] is the sub-list for extension type_name
+	70, // [70:70] is the sub-list for extension extendee
+	0,  // [0:70] is the sub-list for field type_name
 }
 
 func init() { file_api_messages_proto_init() }
@@ -2882,7 +3142,7 @@ func file_api_messages_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_messages_proto_rawDesc), len(file_api_messages_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   30,
+			NumMessages:   34,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -114,6 +114,9 @@ func (c *Coordinator) decode(from ids.PoP, request *api.AttendRequest) (func(tim
 	case *api.AttendRequest_Report:
 		report, err := message.ParseReport(m.Report)
 		return func(now time.Time) { c.engine.Report(now, from, report) }, err
+	case *api.AttendRequest_Handover:
+		handover, err := message.OpenHandover(c.id, m.Handover)
+		return func(now time.Time) { c.engine.Handover(now, from, handover) }, err
 	case *api.AttendRequest_CaughtUp:
 		return func(now time.Time) { c.engine.CaughtUp(now, from) }, nil
 	}

@@ -76,7 +76,7 @@ func Open(ctx context.Context, cfg config.Config, id *identity.Identity, log *sl
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("coordinator: %w", config.ExplainBind(err)), kept.Close())
 	}
-	federation := decide.Federation{Operators: map[ids.PoP]ids.Operator{}, Coordinator: id.Name, Quorum: cfg.Quorum}
+	federation := decide.Federation{Operators: map[ids.PoP]ids.Operator{}, Coordinators: []ids.PoP{id.Name}, Quorum: cfg.Quorum}
 	for _, member := range id.Roster.Members {
 		federation.Operators[member.Name] = member.Operator
 	}

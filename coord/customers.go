@@ -2,6 +2,7 @@ package coord
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"time"
 
@@ -9,6 +10,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"outrider/api"
+	"outrider/coord/decide"
 	"outrider/coord/registry"
 	"outrider/internal/identity"
 	"outrider/internal/ids"
@@ -74,6 +76,7 @@ func (s service) EnrolCustomer(ctx context.Context, request *api.EnrolCustomerRe
 			if err := c.changeRegistry(change); err != nil {
 				return nil, err
 			}
+			c.audit(ctx, decide.AuditEntry{Action: "enrol", What: fmt.Sprintf("enrol customer %s at %v", application.Name, application.PoPs)})
 			c.log.Info("customer enrolled", "customer", application.Name, "by", by.Name, "update", known)
 		}
 		customer, _ := c.registry.Customer(application.Name)
@@ -95,6 +98,7 @@ func (s service) RemoveCustomer(ctx context.Context, request *api.RemoveCustomer
 		if err := c.changeRegistry(change); err != nil {
 			return nil, err
 		}
+		c.audit(ctx, decide.AuditEntry{Action: "remove", What: "remove customer " + name})
 		c.log.Info("customer removed", "customer", name, "by", by.Name)
 		return customer.Proto(), nil
 	})

@@ -3,6 +3,7 @@ package coord
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -10,6 +11,8 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/types/known/durationpb"
+	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"outrider/api"
 	"outrider/coord/decide"
@@ -38,10 +41,14 @@ func (s service) Status(ctx context.Context, _ *api.StatusRequest) (*api.StatusR
 		response := &api.StatusResponse{}
 		for _, member := range s.c.id.Roster.PoPs() {
 			pop := s.c.engine.PoP(member.Name)
-			response.Pops = append(response.Pops, &api.PopStatus{
+			row := &api.PopStatus{
 				Pop: string(member.Name), Operator: string(member.Operator), Online: pop.Online,
-				Health: pop.Health.Proto(), Prefixes: message.Map(pop.Prefixes, message.EnrolledPrefix.Proto),
-			})
+				Health: pop.Health.Proto(), Prefixes: message.Map(pop.Prefixes, message.EnrolledPrefix.Proto), ClockSkew: durationpb.New(pop.Skew),
+			}
+			if !pop.HeldUntil.IsZero() {
+				row.HeldUntil = timestamppb.New(pop.HeldUntil)
+			}
+			response.Pops = append(response.Pops, row)
 		}
 		for _, incident := range s.c.engine.OpenIncidents() {
 			response.OpenIncidents++
@@ -112,25 +119,22 @@ func (s service) FollowEvents(_ *api.FollowEventsRequest, stream api.Coordinator
 }
 
 func (s service) Mitigate(ctx context.Context, request *api.MitigateRequest) (*api.Incident, error) {
-	return s.act(ctx, request.GetIncident(), (*decide.Engine).Mitigate)
+	return s.act(ctx, request.GetIncident(), "mitigate", (*decide.Engine).Mitigate)
 }
 
 func (s service) Release(ctx context.Context, request *api.ReleaseRequest) (*api.Incident, error) {
-	return s.act(ctx, request.GetIncident(), (*decide.Engine).Release)
+	return s.act(ctx, request.GetIncident(), "release", (*decide.Engine).Release)
 }
 
 type action func(*decide.Engine, time.Time, ids.Incident, ids.PoP, decide.Authority) error
 
-func (s service) act(ctx context.Context, id uint64, do action) (*api.Incident, error) {
+func (s service) act(ctx context.Context, id uint64, verb string, do action) (*api.Incident, error) {
 	by := caller(ctx)
-	may := func(name ids.PoP) bool {
-		member, _ := s.c.id.Roster.Member(name)
-		return by.Coordinator || by.Operator == member.Operator
-	}
 	return ask(ctx, s.c, true, func() (*api.Incident, error) {
-		if err := do(s.c.engine, time.Now(), ids.Incident(id), by.Name, may); err != nil {
+		if err := do(s.c.engine, time.Now(), ids.Incident(id), by.Name, s.c.authority(ctx)); err != nil {
 			return nil, refusal(id, err)
 		}
+		s.c.audit(ctx, decide.AuditEntry{Action: verb, Incident: ids.Incident(id), What: fmt.Sprintf("%s incident %d", verb, id)})
 		incident, ok := s.c.engine.Incident(ids.Incident(id))
 		if !ok {
 			return nil, refusal(id, decide.ErrNoIncident)

@@ -45,7 +45,7 @@ func withCoordinator(cmd *cobra.Command, call clientFunc) *cobra.Command {
 			return err
 		}
 		defer conn.Close()
-		ctx, cancel := context.WithTimeout(cmd.Context(), callTimeout)
+		ctx, cancel := context.WithTimeout(withWhoAndWhy(cmd.Context(), cmd), callTimeout)
 		defer cancel()
 		err = call(ctx, api.NewCoordinatorClient(conn), args)
 		switch failure, remote := status.FromError(err); {

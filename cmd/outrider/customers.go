@@ -15,7 +15,7 @@ import (
 )
 
 func customersCommand() *cobra.Command {
-	cmd := group("customers", "List, enrol and remove customers", customersAddCommand(), customersProfileCommand(), customersRemoveCommand())
+	cmd := group("customers", "List, enrol and remove customers", audited(customersAddCommand()), customersProfileCommand(), audited(customersRemoveCommand()))
 	asJSON := jsonFlag(cmd)
 	unknownCommand := cmd.RunE
 	cmd.Args = func(cmd *cobra.Command, args []string) error {

@@ -31,7 +31,7 @@ func main() {
 
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	root := group("outrider", "Find BGP hijacks, and move the affected traffic onto a secure backbone",
-		nodeCommand(), coordCommand(), statusCommand(), incidentsCommand(), mitigateCommand(), releaseCommand(),
+		nodeCommand(), coordCommand(), statusCommand(), incidentsCommand(), audited(mitigateCommand()), audited(releaseCommand()), auditCommand(),
 		customersCommand(), clientCommand(), resilienceCommand(),
 		initCommand(), rttCommand(), routesCommand(), replayCommand(), historyCommand(), coverageCommand(), configCommand(), federationCommand(), testbedCommand())
 	root.Version, root.SilenceErrors, root.SilenceUsage = version, true, true

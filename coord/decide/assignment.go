@@ -68,6 +68,7 @@ func (e *Engine) Assignments() map[ids.PoP]message.Assignment {
 	byNeed := slices.Clone(e.active)
 	slices.Reverse(byNeed)
 	slices.SortStableFunc(byNeed, func(a, b *Witness) int { return need(b) - need(a) })
+	inTurns(byNeed)
 	orders, surveys := e.sharedOrders(), e.surveys()
 	for name := range e.pops {
 		a := message.Assignment{Surveys: surveys[name], Orders: slices.DeleteFunc(slices.Clone(orders), func(o message.Order) bool { return !o.Concerns(name) })}

@@ -35,7 +35,7 @@ func (e *Engine) takeCaseOutcome(from ids.PoP, outcome message.Outcome) {
 var endings = map[Kind]string{KindRelease: "released", KindFailed: "undone"}
 
 func (e *Engine) endOrder(c *Case, kind Kind, why string) {
-	c.Mitigation.Released = e.now
+	e.end(c.Mitigation, why)
 	e.note(c, c.merged.PoP, kind, "order %d is %s: %s", c.Mitigation.Order.Number, endings[kind], why)
 }
 
@@ -58,7 +58,7 @@ func (e *Engine) superviseCase(c *Case) {
 		e.note(c, c.merged.PoP, KindVerified, "order %d works: %s hears our routes", m.Order.Number, c.merged.Recovered[0])
 	}
 	attack := e.presenceOf(c)
-	if why := e.over(s, attack, c.Returns, "the route has been withdrawn"); why != "" {
+	if why := e.over(m, s, attack, c.Returns, "the route has been withdrawn"); why != "" {
 		e.endOrder(c, KindRelease, why)
 		if attack == unknown {
 			c.Returns++

@@ -117,14 +117,8 @@ func (e *Engine) describe(c *Case, old, a message.RouteAlarm) {
 
 // isOurCure catches an announcement of ours that a PoP's feed showed before the order reached it.
 func (e *Engine) isOurCure(a message.RouteAlarm) bool {
-	orders := e.sharedOrders()
-	for _, w := range e.active {
-		if w.mitigating() {
-			orders = append(orders, w.Mitigation.Order)
-		}
-	}
 	path := slices.Compact(slices.Clone(a.Path))
-	return slices.ContainsFunc(orders, func(o message.Order) bool {
+	return slices.ContainsFunc(e.orders(), func(o message.Order) bool {
 		if o.Announce == nil || !message.Covers(o.Announce.Target, a.Prefix) {
 			return false
 		}
@@ -201,8 +195,9 @@ func (e *Engine) closeCase(c *Case) {
 		c.Alarms[i].Seal = message.Seal{}
 	}
 	if d.closed = append(d.closed, c); len(d.closed) > History && !e.rehearsal {
-		e.forgetCase(d.closed[0])
-		d.closed = d.closed[1:]
+		i := crowding(d.closed, func(c *Case) ids.PoP { return c.Alarms[0].PoP })
+		e.forgetCase(d.closed[i])
+		d.closed = slices.Delete(d.closed, i, i+1)
 	}
 }
 

@@ -24,6 +24,7 @@ type Counters struct {
 	Incident ids.Incident `json:"incident"`
 	Order    ids.Order    `json:"order"`
 	Inquiry  InquiryID    `json:"inquiry,omitempty"`
+	Audit    AuditID      `json:"audit,omitempty"`
 }
 
 // Changes is what must be stored before any order in it is sent. Applied to
@@ -36,19 +37,22 @@ type Changes struct {
 	RemovedCases     []ids.Incident `json:"removed_cases,omitempty"`
 	Inquiries        []*Inquiry     `json:"inquiries,omitempty"`
 	RemovedInquiries []InquiryID    `json:"removed_inquiries,omitempty"`
+	Audit            []AuditEntry   `json:"audit,omitempty"`
+	RemovedAudit     []AuditID      `json:"removed_audit,omitempty"`
+	Holds            []*Hold        `json:"holds,omitempty"`
 	// Events are the new timeline entries, for followers. The witnesses hold them too.
 	Events []Event `json:"-"`
 }
 
 // Empty says that there is nothing to store.
 func (c Changes) Empty() bool {
-	return len(c.Witnesses)+len(c.Removed)+len(c.Cases)+len(c.RemovedCases)+len(c.Inquiries)+len(c.RemovedInquiries) == 0
+	return len(c.Witnesses)+len(c.Removed)+len(c.Cases)+len(c.RemovedCases)+len(c.Inquiries)+len(c.RemovedInquiries)+len(c.Audit)+len(c.Holds) == 0
 }
 
 // Federation is what the engine needs of the roster and the config.
 type Federation struct {
-	Operators   map[ids.PoP]ids.Operator
-	Coordinator ids.PoP
+	Operators    map[ids.PoP]ids.Operator
+	Coordinators []ids.PoP
 	// Quorum is how many operators' alarms stand in for the owner's.
 	Quorum int
 	// Entitled, if set, returns the PoPs that alone may own a prefix. Where it names none, any may.
@@ -71,12 +75,16 @@ type Engine struct {
 	// holder is the open witness that has each alarm.
 	holder map[message.AlarmKey]*Witness
 	// latest is the time of each key's newest alarm, so that a repeat or a late one changes nothing.
-	latest    map[message.AlarmKey]time.Time
-	dirty     map[WitnessID]bool
-	docket    docket
-	inquiries inquiries
-	posts     map[netip.Addr]*post
-	events    []Event
+	latest     map[message.AlarmKey]time.Time
+	dirty      map[WitnessID]bool
+	docket     docket
+	inquiries  inquiries
+	posts      map[netip.Addr]*post
+	audit      auditLog
+	motions    map[string]motion
+	holds      map[ids.PoP]*Hold
+	dirtyHolds map[ids.PoP]bool
+	events     []Event
 }
 
 type pop struct {
@@ -84,6 +92,8 @@ type pop struct {
 	greeted, heard time.Time
 	connected      bool
 	health         message.Health
+	// skew is how far its clock was ahead, less the time that its report took.
+	skew time.Duration
 	// congested is when all of the PoP's paths were last seen to be slow.
 	congested time.Time
 	// resent are the alarms that came since the hello, until the PoP has caught up.
@@ -96,7 +106,12 @@ func New(policy config.Policy, federation Federation, stored Changes, now time.T
 		policy: policy, federation: federation, now: now, counters: stored.Counters,
 		pops: map[ids.PoP]*pop{}, witnesses: map[WitnessID]*Witness{},
 		holder: map[message.AlarmKey]*Witness{}, latest: map[message.AlarmKey]time.Time{}, dirty: map[WitnessID]bool{},
+		motions: map[string]motion{}, holds: map[ids.PoP]*Hold{}, dirtyHolds: map[ids.PoP]bool{},
 	}
+	for _, hold := range stored.Holds {
+		e.holds[hold.PoP] = hold
+	}
+	e.restoreAudit(stored.Audit)
 	slices.SortFunc(stored.Witnesses, byID)
 	for _, w := range stored.Witnesses {
 		if w.open() {
@@ -137,8 +152,10 @@ func (e *Engine) Alarm(now time.Time, from ids.PoP, alarm message.AnyAlarm) {
 		if p.resent != nil {
 			p.resent[head.Key] = true
 		}
+	} else if from != head.Key.PoP && now.Sub(head.Time).Abs() > e.policy.Lease {
+		return // with no hello to go by, only its age tells a replay
 	}
-	if !e.advance(head) {
+	if !e.isMember(head.Key.PoP) || !head.Time.After(e.latest[head.Key]) || !e.admits(alarm) || !e.advance(head) {
 		return
 	}
 	switch alarm := alarm.(type) {
@@ -208,6 +225,9 @@ func (e *Engine) Report(now time.Time, from ids.PoP, report message.Report) {
 	p.heard = now
 	if report.Health != nil {
 		p.health = *report.Health
+		if !p.health.Time.IsZero() {
+			p.skew = p.health.Time.Sub(now)
+		}
 	}
 	for _, outcome := range report.Outcomes {
 		e.takeOutcome(from, outcome)
@@ -259,6 +279,8 @@ func (e *Engine) Changes() Changes {
 	changes.Witnesses, changes.Removed = changed(e.witnesses, e.dirty)
 	changes.Cases, changes.RemovedCases = changed(e.docket.cases, e.docket.dirty)
 	changes.Inquiries, changes.RemovedInquiries = changed(e.inquiries.all, e.inquiries.dirty)
+	changes.Holds, _ = changed(e.holds, e.dirtyHolds)
+	changes.Audit, changes.RemovedAudit = e.audit.entries[len(e.audit.entries)-e.audit.unsaved:], e.audit.removed
 	return changes
 }
 
@@ -278,7 +300,8 @@ func (e *Engine) Stored() {
 	clear(e.dirty)
 	clear(e.docket.dirty)
 	clear(e.inquiries.dirty)
-	e.events = nil
+	clear(e.dirtyHolds)
+	e.events, e.audit.unsaved, e.audit.removed = nil, 0, nil
 }
 
 // step moves one witness on as far as the evidence allows.
@@ -323,17 +346,21 @@ type PoPStatus struct {
 	Online   bool
 	Health   message.Health
 	Prefixes []message.EnrolledPrefix
+	Skew     time.Duration
+	// HeldUntil is zero unless its mitigation is on hold.
+	HeldUntil time.Time
 }
 
 // PoP returns a PoP's status as of the last event.
 func (e *Engine) PoP(name ids.PoP) PoPStatus {
-	p := e.pops[name]
-	if p == nil {
-		return PoPStatus{}
+	status := PoPStatus{Online: e.online(name)}
+	if e.held(name) {
+		status.HeldUntil = e.holds[name].Until
 	}
-	status := PoPStatus{Online: e.online(name), Prefixes: p.enrolment.Prefixes}
-	if status.Online {
-		status.Health = p.health
+	if p := e.pops[name]; p != nil {
+		if status.Prefixes = p.enrolment.Prefixes; status.Online {
+			status.Health, status.Skew = p.health, p.skew
+		}
 	}
 	return status
 }

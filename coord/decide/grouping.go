@@ -189,8 +189,9 @@ func (e *Engine) close(w *Witness) {
 		w.Surges[i].Alarm.Seal = message.Seal{}
 	}
 	if e.closed = append(e.closed, w); len(e.closed) > History && !e.rehearsal {
-		e.forget(e.closed[0])
-		e.closed = e.closed[1:]
+		i := crowding(e.closed, func(w *Witness) ids.PoP { return w.PoP })
+		e.forget(e.closed[i])
+		e.closed = slices.Delete(e.closed, i, i+1)
 	}
 }
 

@@ -13,8 +13,8 @@ import (
 	"outrider/internal/message"
 )
 
-// maxUnalarmed bounds the inquiries that other detectors' alarms start, and so the probes that one path change costs.
-const maxUnalarmed = 16
+// maxShared bounds the inquiries that one PoP's alarms make all others probe for.
+const maxShared = 16
 
 // httpsPort is where a server shows its key, which is often all that tells it from an impostor.
 const httpsPort = 443
@@ -141,7 +141,7 @@ func (e *Engine) takeProbeAlarm(a message.ProbeAlarm) {
 		target, protected = q.Target, q.Protected // its owner has yet to reconnect
 	}
 	q := e.inquiries.open[subjectOf(target, protected)]
-	if q == nil && a.Raised && e.probeAlarmsOf(a.PoP) < message.MaxSurveys {
+	if q == nil && a.Raised {
 		q = e.openInquiry(target, protected)
 	}
 	if q == nil {
@@ -226,16 +226,18 @@ func (e *Engine) doubtsOf(w *Witness) (doubts []doubt) {
 
 // inquire starts an inquiry for each doubt, as far as there is room, and moves all on.
 func (e *Engine) inquire() {
-	room := maxUnalarmed
+	started := map[ids.PoP]int{}
 	for _, q := range e.inquiries.open {
-		if q.grounds, q.conflict = nil, (netip.Prefix{}); len(q.Alarms) == 0 {
-			room--
+		if q.grounds != nil && len(q.Alarms) == 0 {
+			started[q.grounds.Head().Key.PoP]++
 		}
+		q.grounds, q.conflict = nil, netip.Prefix{}
 	}
 	for _, d := range e.doubts() {
 		q := e.inquiries.open[subjectOf(d.target, d.protected)]
-		if q == nil && !d.settled && room > 0 {
-			q, room = e.openInquiry(d.target, d.protected), room-1
+		if pop := d.grounds.Head().Key.PoP; q == nil && !d.settled && started[pop] < maxShared {
+			q = e.openInquiry(d.target, d.protected)
+			started[pop]++
 		}
 		if q != nil {
 			q.grounds, q.conflict = d.grounds, cmp.Or(q.conflict, d.conflict)
@@ -268,8 +270,9 @@ func (e *Engine) closeInquiry(q *Inquiry) {
 		q.Alarms[i].Seal = message.Seal{}
 	}
 	if s.closed = append(s.closed, q); len(s.closed) > History {
-		oldest := s.closed[0]
-		s.closed, s.dirty[oldest.ID] = s.closed[1:], true
+		i := crowding(s.closed, func(q *Inquiry) ids.PoP { return q.Timeline[0].PoP })
+		oldest := s.closed[i]
+		s.closed, s.dirty[oldest.ID] = slices.Delete(s.closed, i, i+1), true
 		delete(s.all, oldest.ID)
 		for _, a := range oldest.Alarms {
 			if s.open[oldest.subject()] == nil {

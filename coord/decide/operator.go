@@ -118,7 +118,7 @@ func (e *Engine) releaseWitnesses(incident ids.Incident, by ids.PoP, may Authori
 	for _, w := range parts {
 		e.relearn(w, "asked from %s", by)
 		if w.mitigating() {
-			w.Mitigation.Released = e.now
+			e.end(w.Mitigation, "asked from "+string(by))
 			e.record(w, KindRelease, "order %d is released: asked from %s", w.Mitigation.Order.Number, by)
 		}
 	}

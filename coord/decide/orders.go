@@ -26,6 +26,10 @@ func (e *Engine) orderShift(w *Witness, way egress) {
 		e.withhold(w, order)
 		return
 	}
+	if err := e.brake(order); err != nil {
+		e.tell(w, "%v", err)
+		return
+	}
 	e.issue(w, order, way.expected(lead.Before))
 	if e.canWiden(w) {
 		e.record(w, KindNote, "prefixes set to manual stay on the diverted path: run `outrider mitigate %d`", w.Incident)
@@ -61,6 +65,8 @@ func (e *Engine) orderAnnounce(w *Witness) {
 		e.withhold(w, order)
 	case w.Failures.Announce && e.now.Before(w.Failures.Retry):
 		e.tell(w, "no cure is left; they are tried again later")
+	case e.brake(order) != nil:
+		e.tell(w, "%v", e.brake(order))
 	case e.takeTurn(w, home):
 		e.issue(w, order, 0)
 	}
@@ -96,6 +102,7 @@ func (e *Engine) lease(order message.Order, incident ids.Incident, approvedBy id
 	e.counters.Order++
 	order.Number, order.Incident, order.ApprovedBy = e.counters.Order, incident, approvedBy
 	order.Expires = e.now.Add(e.policy.Lease)
+	e.auditOrder(order)
 	return &Mitigation{Order: order, Issued: e.now}
 }
 
@@ -141,7 +148,7 @@ func (e *Engine) answer(m *Mitigation, s *supervision, from ids.PoP, outcome mes
 }
 
 func (e *Engine) release(w *Witness, format string, args ...any) {
-	w.Mitigation.Released = e.now
+	e.end(w.Mitigation, fmt.Sprintf(format, args...))
 	e.record(w, KindRelease, "order %d is released: %s", w.Mitigation.Order.Number, fmt.Sprintf(format, args...))
 	w.live.rounds, w.live.asked = 0, e.now
 	e.step(w)
@@ -151,13 +158,14 @@ func (e *Engine) release(w *Witness, format string, args ...any) {
 // once, so that no packet takes the diverted path in between.
 func (e *Engine) fail(w *Witness, why string) {
 	order := w.Mitigation.Order
+	e.end(w.Mitigation, why)
 	e.record(w, KindFailed, "order %d is undone: %s", order.Number, why)
 	// A backbone that is down says nothing against the PoP behind it, which is tried again once it is back.
 	if order.Shift == nil || e.link(w.PoP, order.Shift.Via).Up {
 		e.countFailure(&w.Failures, order)
 	}
 	if order.Shift != nil {
-		if next, found := e.bestEgress(w, w.live.finding.pattern == unclear); found {
+		if next, found := e.bestEgress(w, w.live.finding.pattern == unclear); found && !e.held(w.PoP) {
 			e.replaceShift(w, next.via, order.Shift.Homes, next.expected(order.Evidence[0].Before))
 			return
 		}
@@ -187,6 +195,9 @@ func (e *Engine) countFailure(f *Failures, order message.Order) {
 // replaceShift issues the shift in force anew, by another PoP or for other home prefixes.
 func (e *Engine) replaceShift(w *Witness, via ids.PoP, homes []netip.Prefix, expected time.Duration) {
 	old := w.Mitigation
+	if old.inForce() {
+		e.end(old, "another order takes its place")
+	}
 	order := old.Order
 	order.Shift = &message.Shift{PoP: w.PoP, Via: via, Homes: homes, Remote: order.Shift.Remote}
 	e.issue(w, order, expected)

@@ -65,7 +65,7 @@ func (c *Case) declinedByAll(pops []ids.PoP) bool {
 
 // speaksFor says whether PoPs take a member's approval for an order that another decides.
 func (e *Engine) speaksFor(approver, decider ids.PoP) bool {
-	return approver != "" && (approver == e.federation.Coordinator || e.federation.Operators[approver] == e.federation.Operators[decider])
+	return approver != "" && (slices.Contains(e.federation.Coordinators, approver) || e.federation.Operators[approver] == e.federation.Operators[decider])
 }
 
 // prescribeForOwners takes the first cure that can be ordered now, or else the one that is nearest to it.

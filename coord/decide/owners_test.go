@@ -109,7 +109,7 @@ func TestOwnersThatAllRefuseDoNotPassAnOrderToAndFro(t *testing.T) {
 }
 
 func TestAnApprovalMovesOnlyWherePoPsWouldTakeIt(t *testing.T) {
-	for approver, want := range map[ids.PoP]ids.PoP{"a": "a", federation.Coordinator: "b"} {
+	for approver, want := range map[ids.PoP]ids.PoP{"a": "a", federation.Coordinators[0]: "b"} {
 		w := withBackup(t, message.Manual)
 		w.hijackSeenAt("a", "b")
 		testenv.Equal(t, w.engine.Mitigate(w.now, 1, approver, anyone), nil)

@@ -89,8 +89,10 @@ func (e *Engine) prescribeRemedy(q *Inquiry, r *Remedy) (message.Order, error) {
 	}
 	order, mode, err := prescribe(q, r)
 	switch {
-	case err != nil || mode.Allows(r.ApprovedBy != ""):
+	case err != nil:
 		return order, err
+	case mode.Allows(r.ApprovedBy != ""):
+		return order, e.brake(order)
 	case mode == message.Manual:
 		return order, errUnapproved{fmt.Errorf("waiting for approval to %s: run `outrider mitigate %d`", order.Cure(), q.Incident)}
 	}

@@ -30,7 +30,8 @@ func (r *Remedy) owner() ids.PoP {
 }
 
 func (e *Engine) endRemedy(q *Inquiry, r *Remedy, kind Kind, why string) {
-	r.Mitigation.Released, q.changed = e.now, e.now
+	e.end(r.Mitigation, why)
+	q.changed = e.now
 	e.enter(q, r.owner(), kind, "order %d is %s: %s", r.Mitigation.Order.Number, endings[kind], why)
 }
 
@@ -54,7 +55,7 @@ func (e *Engine) superviseRemedy(q *Inquiry, r *Remedy) {
 		e.enter(q, r.owner(), KindVerified, "order %d works: traffic to %s is answered by the new way", m.Order.Number, q.Target.Prefix)
 	}
 	attack := e.probedPresence(q, r)
-	if why := e.over(s, attack, r.Returns, "the unprotected path has been clean"); why != "" {
+	if why := e.over(m, s, attack, r.Returns, "the unprotected path has been clean"); why != "" {
 		if e.endRemedy(q, r, KindRelease, why); attack == unknown {
 			r.Returns++
 		}

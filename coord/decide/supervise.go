@@ -75,7 +75,7 @@ func (e *Engine) supervise(w *Witness) {
 		e.fail(w, trouble)
 		return
 	}
-	if why := e.over(s, e.presence(w), w.Returns, "the unprotected path has been clean"); why != "" {
+	if why := e.over(m, s, e.presence(w), w.Returns, "the unprotected path has been clean"); why != "" {
 		e.release(w, "%s", why)
 	} else if e.renew(m) {
 		e.dirty[w.ID] = true
@@ -83,7 +83,14 @@ func (e *Engine) supervise(w *Witness) {
 }
 
 // over says why an order has served its time, if it has.
-func (e *Engine) over(s *supervision, attack presence, returns int, goneText string) string {
+func (e *Engine) over(m *Mitigation, s *supervision, attack presence, returns int, goneText string) string {
+	if why := e.served(s, attack, returns, goneText); why != "" && !e.pinned(m.Order) {
+		return why
+	}
+	return ""
+}
+
+func (e *Engine) served(s *supervision, attack presence, returns int, goneText string) string {
 	if attack == present {
 		s.evidence = e.now
 	}

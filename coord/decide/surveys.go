@@ -15,6 +15,8 @@ import (
 const (
 	// A suspected host is probed this often at first, and whenever the verdict changes; then less.
 	fastSurvey, fastSurveyFor, slowestSurvey = 500 * time.Millisecond, 30 * time.Second, 30 * time.Second
+	// maxPosts is how many of one PoP's targets the others monitor.
+	maxPosts = 256
 	// electionWait is how long the choice of monitors waits for a PoP's path.
 	electionWait = 5 * time.Minute
 )
@@ -43,8 +45,8 @@ func (e *Engine) setPosts() {
 	posts := map[netip.Addr]*post{}
 	for _, name := range slices.Sorted(maps.Keys(e.pops)) {
 		enrolment := e.pops[name].enrolment
-		for _, target := range enrolment.Targets {
-			if _, owned := enrolment.Find(target.Prefix); !owned || posts[target.Host] != nil || len(posts) >= message.MaxSurveys {
+		for i, target := range enrolment.Targets {
+			if _, owned := enrolment.Find(target.Prefix); !owned || !e.entitled(name, target.Prefix) || posts[target.Host] != nil || i >= maxPosts {
 				continue
 			}
 			p := e.posts[target.Host]
@@ -61,7 +63,7 @@ func (e *Engine) setPosts() {
 func (e *Engine) enrolled(prefix netip.Prefix) []ids.PoP {
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(e.pops)), func(name ids.PoP) bool {
 		_, owns := e.pops[name].enrolment.Find(prefix)
-		return !owns
+		return !owns || !e.entitled(name, prefix)
 	})
 }
 
@@ -108,7 +110,7 @@ func (e *Engine) elect() {
 
 func (e *Engine) takeObservation(from ids.PoP, o message.Observation) {
 	p, q := e.posts[o.Host], e.inquiries.open[o.Prefix]
-	if p != nil {
+	if o = e.credible(from, o, p); p != nil {
 		if o.Vantage != message.Outside {
 			p.routes[from] = nil
 		} else if o.Baseline {
@@ -156,11 +158,17 @@ func (e *Engine) surveys() map[ids.PoP][]message.Survey {
 			surveys[name] = append(surveys[name], survey)
 		}
 	}
+	shared := map[ids.PoP]int{}
 	for _, q := range e.inquiries.sorted() {
-		survey := e.surveyOf(q)
+		survey, forAll := e.surveyOf(q), q.grounds != nil || len(q.orders()) > 0
+		for _, a := range q.Alarms {
+			shared[a.PoP]++
+			forAll = forAll || shared[a.PoP] <= maxShared
+		}
 		for name := range e.pops {
-			survey.Accept = q.accepts(name)
-			ask(name, survey)
+			if survey.Accept = q.accepts(name); forAll || q.alarmOf(name) != nil {
+				ask(name, survey)
+			}
 		}
 	}
 	for _, host := range slices.SortedFunc(maps.Keys(e.posts), netip.Addr.Compare) {

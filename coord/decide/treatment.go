@@ -144,6 +144,8 @@ func (e *Engine) treat(c *Case) {
 		waiting = "would " + t.order.Cure()
 	case t.manual && e.approver(c, t.order) == "":
 		waiting = fmt.Sprintf("waiting for approval to %s: run `outrider mitigate %d`", t.order.Cure(), c.Incident)
+	case e.brake(t.order) != nil:
+		waiting = e.brake(t.order).Error()
 	default:
 		e.issueForCase(c, t.order)
 		return

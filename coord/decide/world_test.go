@@ -29,7 +29,7 @@ var (
 	r1         = netip.MustParsePrefix("198.18.101.0/24")
 	r2         = netip.MustParsePrefix("198.18.102.0/24")
 	r3         = netip.MustParsePrefix("198.18.103.0/24")
-	federation = Federation{Operators: map[ids.PoP]ids.Operator{"a": "alpha", "b": "beta", "c": "gamma"}, Coordinator: "c", Quorum: 2}
+	federation = Federation{Operators: map[ids.PoP]ids.Operator{"a": "alpha", "b": "beta", "c": "gamma"}, Coordinators: []ids.PoP{"c"}, Quorum: 2}
 	policy     = config.Policy{DormantAfter: time.Hour, HoldDown: holdDown, Lease: time.Minute, VerifyShift: 3 * time.Second, VerifyAnnounce: 20 * time.Second}
 )
 
@@ -43,6 +43,8 @@ type world struct {
 	stored          map[WitnessID][]byte
 	storedCases     map[ids.Incident][]byte
 	storedInquiries map[InquiryID][]byte
+	audit           []AuditEntry
+	holds           map[ids.PoP]*Hold
 	counters        Counters
 	events          []Event
 }
@@ -89,7 +91,7 @@ type fakeLevel struct {
 
 func newWorld(t *testing.T, mode message.Mode) *world {
 	w := &world{t: t, now: time.Unix(1_800_000_000, 0), pops: map[ids.PoP]*fakePoP{}, stored: map[WitnessID][]byte{}, storedCases: map[ids.Incident][]byte{}}
-	w.storedInquiries = map[InquiryID][]byte{}
+	w.storedInquiries, w.holds = map[InquiryID][]byte{}, map[ids.PoP]*Hold{}
 	w.engine = New(policy, federation, Changes{}, w.now)
 	for i, name := range []ids.PoP{"a", "b", "c"} {
 		w.pops[name] = &fakePoP{
@@ -144,6 +146,7 @@ func (w *world) connect(name ids.PoP) {
 // restart replaces the engine with one that has only what was stored.
 func (w *world) restart() {
 	whole := Changes{Counters: w.counters, Witnesses: decoded[Witness](w.t, w.stored), Cases: decoded[Case](w.t, w.storedCases)}
+	whole.Audit, whole.Holds = slices.Clone(w.audit), slices.Collect(maps.Values(w.holds))
 	whole.Inquiries = decoded[Inquiry](w.t, w.storedInquiries)
 	w.engine = New(policy, federation, whole, w.now)
 	w.connectAll()
@@ -184,6 +187,10 @@ func (w *world) commit() {
 	for _, id := range changes.Removed {
 		delete(w.stored, id)
 	}
+	for _, hold := range changes.Holds {
+		w.holds[hold.PoP] = hold
+	}
+	w.audit = append(w.audit, changes.Audit...)
 	w.events = append(w.events, changes.Events...)
 	w.engine.Stored()
 }

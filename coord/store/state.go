@@ -18,7 +18,7 @@ import (
 )
 
 // The versions of the JSON in log entries and snapshots. A store keeps the first until it
-// holds a customer or an inquiry, which a release that knows only that one would lose without a word.
+// holds a customer, an inquiry or an audit log, which a release that knows only that one would lose without a word.
 const (
 	formatWithoutRegistry = 1
 	format                = 2
@@ -46,6 +46,9 @@ type entry struct {
 	RemovedCases     []ids.Incident     `json:"removed_cases,omitempty"`
 	Inquiries        []json.RawMessage  `json:"inquiries,omitempty"`
 	RemovedInquiries []decide.InquiryID `json:"removed_inquiries,omitempty"`
+	Audit            []json.RawMessage  `json:"audit,omitempty"`
+	RemovedAudit     []decide.AuditID   `json:"removed_audit,omitempty"`
+	Holds            []json.RawMessage  `json:"holds,omitempty"`
 	Registry         *registryEntry     `json:"registry,omitempty"`
 }
 
@@ -61,6 +64,8 @@ type state struct {
 	witnesses    map[decide.WitnessID]json.RawMessage
 	cases        map[ids.Incident]json.RawMessage
 	inquiries    map[decide.InquiryID]json.RawMessage
+	audit        map[decide.AuditID]json.RawMessage
+	holds        map[ids.PoP]json.RawMessage
 	customers    map[string]json.RawMessage
 	registryTime time.Time
 	err          error
@@ -68,7 +73,7 @@ type state struct {
 
 func newState() *state {
 	return &state{
-		inquiries: map[decide.InquiryID]json.RawMessage{},
+		inquiries: map[decide.InquiryID]json.RawMessage{}, audit: map[decide.AuditID]json.RawMessage{}, holds: map[ids.PoP]json.RawMessage{},
 		witnesses: map[decide.WitnessID]json.RawMessage{}, cases: map[ids.Incident]json.RawMessage{}, customers: map[string]json.RawMessage{},
 	}
 }
@@ -97,7 +102,8 @@ func (s *state) merge(encoded []byte) error {
 			return err
 		}
 	}
-	return errors.Join(update(s.witnesses, e.Witnesses, e.Removed), update(s.cases, e.Cases, e.RemovedCases), update(s.inquiries, e.Inquiries, e.RemovedInquiries))
+	return errors.Join(update(s.witnesses, e.Witnesses, e.Removed), update(s.cases, e.Cases, e.RemovedCases), update(s.inquiries, e.Inquiries, e.RemovedInquiries),
+		update(s.audit, e.Audit, e.RemovedAudit), update(s.holds, e.Holds, nil))
 }
 
 func update[ID comparable](table map[ID]json.RawMessage, records []json.RawMessage, removed []ID) error {
@@ -126,6 +132,7 @@ func (s *state) encode() ([]byte, error) {
 	s.mu.Lock()
 	whole := entry{Counters: new(s.counters), Witnesses: slices.Collect(maps.Values(s.witnesses)), Cases: slices.Collect(maps.Values(s.cases))}
 	whole.Inquiries = slices.Collect(maps.Values(s.inquiries))
+	whole.Audit, whole.Holds = slices.Collect(maps.Values(s.audit)), slices.Collect(maps.Values(s.holds))
 	if len(s.customers) > 0 {
 		whole.Registry = &registryEntry{Time: s.registryTime, Records: slices.Collect(maps.Values(s.customers))}
 	}
@@ -149,6 +156,8 @@ func (s *state) Restore(from io.ReadCloser) error {
 	defer s.mu.Unlock()
 	clear(s.witnesses)
 	clear(s.cases)
+	clear(s.audit)
+	clear(s.holds)
 	clear(s.inquiries)
 	clear(s.customers)
 	return s.merge(encoded)

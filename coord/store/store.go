@@ -128,7 +128,7 @@ func (s *Store) Load() (Contents, error) {
 
 // Save returns once the changes are on disk.
 func (s *Store) Save(changes decide.Changes) error {
-	if len(changes.Inquiries) > 0 {
+	if len(changes.Inquiries)+len(changes.Audit)+len(changes.Holds) > 0 {
 		if err := s.raiseFormat(); err != nil {
 			return err
 		}

@@ -2,6 +2,7 @@
 package config
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
@@ -115,7 +116,14 @@ type Policy struct {
 	DormantAfter time.Duration
 	// Monitors is how many PoPs keep probing each protected host.
 	Monitors int
+	// MaxMitigations is how many orders each operator may have in force; zero for any number.
+	MaxMitigations int
+	// AnnounceInterval is the least time between two changes to a prefix's announcement; see AnnounceGap.
+	AnnounceInterval time.Duration
 }
+
+// AnnounceGap is AnnounceInterval, or for zero a tenth of the hold-down.
+func (p Policy) AnnounceGap() time.Duration { return cmp.Or(p.AnnounceInterval, p.HoldDown/10) }
 
 // Default returns the settings of an empty file.
 func Default() Config {
@@ -129,7 +137,7 @@ func Default() Config {
 		Policy: Policy{
 			HoldDown: 5 * time.Minute, Lease: 30 * time.Minute,
 			VerifyShift: 3 * time.Second, VerifyAnnounce: 2 * time.Minute,
-			DormantAfter: 24 * time.Hour, Monitors: 8,
+			DormantAfter: 24 * time.Hour, Monitors: 8, MaxMitigations: 64,
 		},
 		Rules:         rules.Set{NewLinks: rules.NewLinks{Wait: 5 * time.Minute, MinPeers: 2}},
 		ScriptTimeout: 30 * time.Second,

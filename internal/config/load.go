@@ -93,15 +93,18 @@ func (c *Config) readPrefixes(n yamlfile.Node, mode message.Mode) {
 }
 
 func (c *Config) readCoordinator(n yamlfile.Node) {
-	m := n.Mapping("embed", "hold_down", "lease", "verify_shift", "verify_announce", "dormant_after", "monitors")
+	m := n.Mapping("embed", "hold_down", "lease", "verify_shift", "verify_announce", "dormant_after", "monitors",
+		"max_mitigations", "announce_interval")
 	c.EmbedCoordinator = yamlfile.Optional(m.Get("embed"), parse.Bool, c.EmbedCoordinator)
 	c.Policy = Policy{
-		HoldDown:       yamlfile.Optional(m.Get("hold_down"), parse.Duration, c.Policy.HoldDown),
-		Lease:          yamlfile.Optional(m.Get("lease"), parse.Duration, c.Policy.Lease),
-		VerifyShift:    yamlfile.Optional(m.Get("verify_shift"), parse.Duration, c.Policy.VerifyShift),
-		VerifyAnnounce: yamlfile.Optional(m.Get("verify_announce"), parse.Duration, c.Policy.VerifyAnnounce),
-		DormantAfter:   yamlfile.Optional(m.Get("dormant_after"), parse.Duration, c.Policy.DormantAfter),
-		Monitors:       yamlfile.Optional(m.Get("monitors"), parse.Count, c.Policy.Monitors),
+		HoldDown:         yamlfile.Optional(m.Get("hold_down"), parse.Duration, c.Policy.HoldDown),
+		Lease:            yamlfile.Optional(m.Get("lease"), parse.Duration, c.Policy.Lease),
+		VerifyShift:      yamlfile.Optional(m.Get("verify_shift"), parse.Duration, c.Policy.VerifyShift),
+		VerifyAnnounce:   yamlfile.Optional(m.Get("verify_announce"), parse.Duration, c.Policy.VerifyAnnounce),
+		DormantAfter:     yamlfile.Optional(m.Get("dormant_after"), parse.Duration, c.Policy.DormantAfter),
+		Monitors:         yamlfile.Optional(m.Get("monitors"), parse.Count, c.Policy.Monitors),
+		MaxMitigations:   yamlfile.Optional(m.Get("max_mitigations"), parse.Count, c.Policy.MaxMitigations),
+		AnnounceInterval: yamlfile.Optional(m.Get("announce_interval"), parse.Duration, 0),
 	}
 	// Half the limit, so that a coordinator whose clock is ahead is still obeyed.
 	if longest := message.MaxLease / 2; c.Policy.Lease < minLease || c.Policy.Lease > longest {

@@ -67,7 +67,7 @@ var wholeWant = Config{
 	Upstreams: []Upstream{{Address: netip.MustParseAddr("198.19.1.1"), AS: 65546, Password: "s3 #cret", MaxPrefixes: 7, HoldTime: 3 * time.Second, GracefulRestart: 2 * time.Minute}},
 	Tunnel:    Tunnel{51000, []netip.Prefix{netip.MustParsePrefix("198.19.250.1/24")}},
 	Customers: []Customer{{"acme", 65010, wgtypes.Key{1}, []netip.Addr{netip.MustParseAddr("198.19.250.2")}, "007", 9}},
-	Policy:    Policy{HoldDown: 10 * time.Second, Lease: time.Hour, VerifyShift: 2 * time.Second, VerifyAnnounce: 30 * time.Second, DormantAfter: 24 * time.Hour, Monitors: 8},
+	Policy:    Policy{HoldDown: 10 * time.Second, Lease: time.Hour, VerifyShift: 2 * time.Second, VerifyAnnounce: 30 * time.Second, DormantAfter: 24 * time.Hour, Monitors: 8, MaxMitigations: 64},
 	Rules:     Default().Rules, ScriptTimeout: 30 * time.Second,
 }
 

@@ -38,3 +38,6 @@ func ParseASN(s string) (ASN, error) {
 	}
 	return 0, fmt.Errorf("%q is not an AS number; write it like 64500 or AS64500", s)
 }
+
+// Term is a Raft term: each leader of the coordinators has a higher one than all before it.
+type Term uint64

@@ -8,6 +8,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"outrider/api"
+	"outrider/internal/ids"
 )
 
 // MaxWatches is how many watches a PoP runs at once.
@@ -36,10 +37,15 @@ type Relearn struct {
 
 // Assignment is all that the coordinator wants of one PoP.
 type Assignment struct {
-	Orders  []Order
-	Watches []Watch
-	Relearn []Relearn
-	Surveys []Survey
+	// Term is the leader's, and Sequence rises with each assignment in it. Proto gives the orders this term.
+	Term     ids.Term
+	Sequence uint64
+	// Bulletin is the CA's latest, or nil where that has not changed since the last assignment on the stream.
+	Bulletin *Seal
+	Orders   []Order
+	Watches  []Watch
+	Relearn  []Relearn
+	Surveys  []Survey
 	// Registry is nil where it has not changed since the last assignment on the stream.
 	Registry *Registry
 }
@@ -50,9 +56,17 @@ func (a Assignment) Proto(s Signer) *api.Assignment {
 	if a.Registry != nil {
 		registry = a.Registry.Signed(s).Seal.Proto()
 	}
+	var bulletin *api.Signed
+	if a.Bulletin != nil {
+		bulletin = a.Bulletin.Proto()
+	}
 	return &api.Assignment{
+		Term: uint64(a.Term), Sequence: a.Sequence, Bulletin: bulletin,
 		Registry: registry,
-		Orders:   Map(a.Orders, func(o Order) *api.Signed { return o.Sign(s) }),
+		Orders: Map(a.Orders, func(o Order) *api.Signed {
+			o.Term = a.Term
+			return o.Sign(s)
+		}),
 		Watches: Map(a.Watches, func(w Watch) *api.Watch {
 			return &api.Watch{
 				Id: uint64(w.ID), Alarm: w.Alarm.Seal.Proto(), Interval: durationpb.New(w.Interval),
@@ -70,6 +84,10 @@ func (a Assignment) Proto(s Signer) *api.Assignment {
 // entry costs no other. It returns a refusal for each of the rest, with order
 // number zero where there is none to name.
 func OpenAssignment(v Verifier, wire *api.Assignment) (a Assignment, refused []Outcome) {
+	a.Term, a.Sequence = ids.Term(wire.GetTerm()), wire.GetSequence()
+	if wire.GetBulletin() != nil {
+		a.Bulletin = new(sealOf(wire.GetBulletin()))
+	}
 	for _, signed := range wire.GetOrders() {
 		if order, err := OpenOrder(v, signed); err != nil {
 			refused = append(refused, Outcome{Order: order.Number, Refusal: err.Error()})

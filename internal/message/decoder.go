@@ -82,6 +82,9 @@ const maxText = 1000
 // wireText makes text from a config, a feed or an error fit for protobuf, which takes only UTF-8.
 func wireText(text string) string { return strings.ToValidUTF8(text[:min(len(text), maxText)], "?") }
 
+// Clip bounds free text as messages do.
+func Clip(text string) string { return wireText(text) }
+
 func wireASes(ases []ids.ASN) []uint32 {
 	return Map(ases, func(as ids.ASN) uint32 { return uint32(as) })
 }

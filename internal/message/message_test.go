@@ -57,6 +57,7 @@ func TestAReportSurvivesTheWire(t *testing.T) {
 		Health: &Health{
 			1, 2, 3, 4, 5, 6, []Session{{"upstream", pair.Home.Addr(), 7, true, "AS7", 11}}, []Link{{"b", true, 8, "a>b"}}, []Feed{{"ris", true, 9, 10}},
 			[]string{"a warning"}, []Refusal{{"customer", "acme", pair.Home, "no ROA"}, {Kind: "pop", From: "b", Reason: "spoofed"}}, 12, 13,
+			time.Unix(14, 0).UTC(), map[Drop]uint64{Forged: 15},
 		},
 	}
 	got, err := ParseReport(want.Proto())

@@ -23,6 +23,8 @@ type Order struct {
 	Number   ids.Order    `json:"number"`
 	Incident ids.Incident `json:"incident"`
 	Expires  time.Time    `json:"expires"`
+	// Term is the Raft term of the leader that signed it. Each leader signs all orders anew, so it is not stored.
+	Term ids.Term `json:"-"`
 	// ApprovedBy is the member whose operator approved it, if any.
 	ApprovedBy    ids.PoP      `json:"approved_by,omitempty"`
 	Evidence      []Alarm      `json:"evidence,omitempty"`
@@ -109,7 +111,7 @@ func (o Order) Cure() string {
 // Summary returns the wire form without the signed messages inside it.
 func (o Order) Summary() *api.Order {
 	wire := &api.Order{
-		Number: uint64(o.Number), Incident: uint64(o.Incident),
+		Number: uint64(o.Number), Incident: uint64(o.Incident), Term: uint64(o.Term),
 		Expires: timestamppb.New(o.Expires), ApprovedBy: string(o.ApprovedBy),
 	}
 	switch s, a := o.Shift, o.Announce; {
@@ -149,7 +151,7 @@ func OpenOrder(v Verifier, signed *api.Signed) (Order, error) {
 	}
 	var d decoder
 	o := Order{
-		Number: ids.Order(wire.GetNumber()), Incident: ids.Incident(wire.GetIncident()),
+		Number: ids.Order(wire.GetNumber()), Incident: ids.Incident(wire.GetIncident()), Term: ids.Term(wire.GetTerm()),
 		Expires: d.time(wire.GetExpires()), ApprovedBy: ids.PoP(wire.GetApprovedBy()),
 	}
 	for _, evidence := range wire.GetEvidence() {

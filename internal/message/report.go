@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
+	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"outrider/api"
 	"outrider/internal/ids"
@@ -45,7 +46,23 @@ type Health struct {
 	BackboneDropped                              uint64
 	// Located counts the probed hosts whose usual path is known.
 	Located int
+	// Time is the PoP's clock; it may be zero.
+	Time    time.Time
+	Dropped map[Drop]uint64
 }
+
+// Drop is why an alarm or an order was dropped.
+type Drop string
+
+// The causes.
+const (
+	Forged    Drop = "forged"
+	Revoked   Drop = "revoked"
+	Replayed  Drop = "replayed"
+	Stale     Drop = "expired"
+	Oversized Drop = "oversized"
+	Flood     Drop = "flood"
+)
 
 // Refusal is a route or traffic that a PoP turns away.
 type Refusal struct {
@@ -98,7 +115,12 @@ func (r Report) Proto() *api.Report {
 
 // Proto returns the wire form.
 func (h Health) Proto() *api.Health {
+	var clock *timestamppb.Timestamp
+	if !h.Time.IsZero() {
+		clock = timestamppb.New(h.Time)
+	}
 	return &api.Health{
+		Time: clock, Dropped: rekeyed[Drop, string](h.Dropped),
 		Profiled: uint32(h.Profiled), Alarms: uint32(h.Alarms), AlarmsHeard: uint32(h.AlarmsHeard),
 		GossipMembers: uint32(h.GossipMembers), Samples: h.Samples, Evictions: h.Evictions,
 		Sessions: Map(h.Sessions, func(s Session) *api.Session {
@@ -134,7 +156,12 @@ func ParseReport(wire *api.Report) (Report, error) {
 }
 
 func (d *decoder) health(h *api.Health) *Health {
+	var clock time.Time
+	if h.GetTime() != nil {
+		clock = d.time(h.GetTime())
+	}
 	return &Health{
+		Time: clock, Dropped: rekeyed[string, Drop](h.GetDropped()),
 		Profiled: int(h.GetProfiled()), Alarms: int(h.GetAlarms()), AlarmsHeard: int(h.GetAlarmsHeard()),
 		GossipMembers: int(h.GetGossipMembers()), Samples: h.GetSamples(), Evictions: h.GetEvictions(),
 		Sessions: Map(h.GetSessions(), func(s *api.Session) Session {
@@ -154,4 +181,14 @@ func (d *decoder) health(h *api.Health) *Health {
 			return Refusal{Kind: r.GetKind(), From: r.GetFrom(), Prefix: d.optionalPrefix(r.GetPrefix()), Reason: r.GetReason()}
 		}),
 	}
+}
+
+func rekeyed[From, To ~string](counts map[From]uint64) (to map[To]uint64) {
+	for cause, count := range counts {
+		if to == nil {
+			to = map[To]uint64{}
+		}
+		to[To(cause)] = count
+	}
+	return to
 }
