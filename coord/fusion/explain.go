@@ -139,7 +139,7 @@ func (v *sight) seenOfPath() (seen []string) {
 	case v.strays:
 		seen = append(seen, "the path leaves the one to "+reference+place("", v.Fork, v.Stray))
 	case v.parted && v.Baseline:
-		seen = append(seen, "the path differs from the one to "+reference+", but not yet for long enough to count")
+		seen = append(seen, "the path differs from the one to "+reference+", but too little or too briefly to count")
 	case v.parted:
 		seen = append(seen, "the path differs from the one to "+reference+", but what is usual there is not known")
 	case v.follows:

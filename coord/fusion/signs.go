@@ -31,6 +31,8 @@ type sight struct {
 	follows, rerouted bool
 	// otherPrint is any difference of fingerprints, and ownersHost a proof that the owner's host answers.
 	otherPrint, ownersHost bool
+	// unlike is a fingerprint that differs from another PoP's.
+	unlike bool
 	// newWay is a path that strays and is better explained by a new provider or anycast site.
 	newWay   bool
 	affected bool
@@ -74,7 +76,12 @@ func (v *sight) twoSigns() bool {
 
 // doubtful says whether anything in the view speaks against calling a change harmless.
 func (v *sight) doubtful() bool {
-	return v.telling() || v.otherPrint || v.outside() && v.Baseline && (v.parted || v.moved || v.delayed)
+	return v.telling() || v.otherPrint || v.movedOff()
+}
+
+// movedOff is a change of the usual way that no reference point accounts for.
+func (v *sight) movedOff() bool {
+	return v.outside() && v.Baseline && (v.parted || v.moved || v.delayed)
 }
 
 func (v *sight) clean() bool {
@@ -142,7 +149,8 @@ func (s *scene) readPath(v *sight) {
 	}
 	// Without a baseline, a path that is like no reference point's may just use an access router that nobody else does.
 	steady := v.Rounds >= steadyRounds
-	v.strays = v.parted && steady && (v.Baseline || v.blamed)
+	// No hijack moves the way to the reference point. If that moved as far, the paths may differ only in which routers answered.
+	v.strays = v.parted && steady && (v.Baseline || v.blamed) && !movedTogether(v.Observation)
 	agrees := v.Baseline && v.Agreement == message.Agrees
 	v.follows = agrees && steady && (v.Moved || pathChanged(v.Before, v.Now))
 	if v.Silent >= steadyRounds {
@@ -152,6 +160,15 @@ func (s *scene) readPath(v *sight) {
 	shared := agrees && sharesDelay(v.Observation, v.surge)
 	v.delayed = v.surge != nil && !shared
 	v.rerouted = v.follows && shared
+}
+
+// movedTogether says that the two hop counts changed alike, and that the path crosses no AS that the reference point's does not.
+func movedTogether(o *message.Observation) bool {
+	if slices.Contains([]int{o.Before.Hops, o.Now.Hops, o.ReferenceBefore.Hops, o.ReferenceNow.Hops}, 0) {
+		return false
+	}
+	change := o.Now.Hops - o.Before.Hops
+	return change != 0 && change == o.ReferenceNow.Hops-o.ReferenceBefore.Hops && !newAS(o.ReferenceNow, o.Now)
 }
 
 func pathChanged(before, now message.Reading) bool {
@@ -205,9 +222,9 @@ func (s *scene) readPrints() {
 		changed, differs := own == fingerprint.Different, other == fingerprint.Different
 		// Only the owner has the key, whichever of its machines answers.
 		ownersKey := v.Changed.Certificate == fingerprint.Same || across.Certificate == fingerprint.Same
-		v.otherPrint = changed || differs
+		v.otherPrint, v.unlike = changed || differs, differs
 		v.ownersHost = s.reached || ownersKey || own == fingerprint.Same || other == fingerprint.Same
-		s.manyHosts = s.manyHosts || differs && v.undisturbed() && v.Baseline && control.Baseline
+		s.manyHosts = s.manyHosts || differs && v.undisturbed() && v.Baseline && control.undisturbed() && control.Baseline
 		v.stranger = v.outside() && !v.ownersHost && (changed && differs || v.strays && v.otherPrint)
 	}
 	for i := range s.sights {
@@ -226,6 +243,7 @@ func (s *scene) control() *sight {
 		func(v *sight) bool { return v.inside() && v.answered() },
 		func(v *sight) bool { return v.undisturbed() && v.Baseline },
 		func(v *sight) bool { return v.undisturbed() && v.Agreement == message.Agrees },
+		func(v *sight) bool { return v.answered() && !v.parted && !v.moved },
 	} {
 		for i := range s.sights {
 			if fit(&s.sights[i]) {

@@ -1,6 +1,13 @@
 package fusion
 
-import "outrider/internal/rules"
+import (
+	"outrider/internal/fingerprint"
+	"outrider/internal/rules"
+)
+
+// NewHost names the rule for a host that was replaced, or got a new key. Only an impostor
+// right on everybody's usual path looks the same, so it is harmless enough to learn anew.
+const NewHost = "new-host"
 
 // rule is a row of the table. Its words are shown in docs/fusion.md and in every explanation.
 type rule struct {
@@ -84,6 +91,15 @@ var table = []rule{
 		"a path changed and follows a reference point's, with no sign, other fingerprint or route alarm anywhere",
 		func(s *scene) bool {
 			return s.some(func(v *sight) bool { return v.follows && v.clean() }) && !s.routeAlarm("") && !s.some((*sight).doubtful)
+		},
+	},
+	{
+		NewHost, Unclear, "",
+		"the fingerprint changed alike for all PoPs, with no other sign or route alarm, as with a replaced host or a new key",
+		func(s *scene) bool {
+			return s.some(func(v *sight) bool { return v.otherPrint }) && !s.routeAlarm("") && !s.some(func(v *sight) bool {
+				return v.unlike || v.telling() || v.Observation != nil && v.Changed.Overall() == fingerprint.Same || v.movedOff()
+			})
 		},
 	},
 	{
