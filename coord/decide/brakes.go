@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"math"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -43,10 +44,12 @@ func moves(order message.Order) string {
 	case order.Shift != nil:
 		return fmt.Sprint("shift ", order.Shift.PoP, " ", order.Shift.Remote)
 	case order.Announce != nil:
-		return fmt.Sprint("announce ", order.Announce.Target)
+		return announcing(order.Announce.Target)
 	}
 	return fmt.Sprint("script ", order.Script.PoP, " ", order.RouteEvidence[0].Prefix)
 }
+
+func announcing(prefix netip.Prefix) string { return "announce " + prefix.String() }
 
 // concerned returns the PoP whose traffic or script an order is about.
 func concerned(order message.Order) ids.PoP {

@@ -67,6 +67,7 @@ type Engine struct {
 	rehearsal bool
 	// now is the time of the event in hand.
 	now      time.Time
+	started  time.Time
 	counters Counters
 	pops     map[ids.PoP]*pop
 	// witnesses holds all; active the open ones, oldest first; closed the rest, in order of closing.
@@ -103,7 +104,7 @@ type pop struct {
 // New returns an engine that goes on from a stored state, which it takes over.
 func New(policy config.Policy, federation Federation, stored Changes, now time.Time) *Engine {
 	e := &Engine{
-		policy: policy, federation: federation, now: now, counters: stored.Counters,
+		policy: policy, federation: federation, now: now, started: now, counters: stored.Counters,
 		pops: map[ids.PoP]*pop{}, witnesses: map[WitnessID]*Witness{},
 		holder: map[message.AlarmKey]*Witness{}, latest: map[message.AlarmKey]time.Time{}, dirty: map[WitnessID]bool{},
 		motions: map[string]motion{}, holds: map[ids.PoP]*Hold{}, dirtyHolds: map[ids.PoP]bool{},

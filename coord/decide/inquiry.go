@@ -46,6 +46,8 @@ type Inquiry struct {
 	changed time.Time
 	excused []excused
 	views   map[ids.PoP]observed
+	// surges are the PoPs' delay alarms about it, as of the last tick.
+	surges map[ids.PoP]*message.Alarm
 	// grounds is another detector's alarm that keeps it open, and conflict the more-specific in that.
 	grounds  message.AnyAlarm
 	conflict netip.Prefix
@@ -110,7 +112,7 @@ func (e *Engine) openInquiry(target message.Target, protected bool) *Inquiry {
 	q := e.inquiries.open[subjectOf(target, protected)]
 	if q == nil {
 		e.counters.Inquiry++
-		q = &Inquiry{ID: e.counters.Inquiry, Target: target, Protected: protected, Opened: e.now, changed: e.now}
+		q = &Inquiry{ID: e.counters.Inquiry, Target: target, Protected: protected, Opened: e.now, changed: e.now, surges: map[ids.PoP]*message.Alarm{}}
 		e.inquiries.open[q.subject()] = q
 	}
 	return q
@@ -184,6 +186,8 @@ type doubt struct {
 	protected bool
 	grounds   message.AnyAlarm
 	conflict  netip.Prefix
+	// surge is set where the grounds are a delay that stands.
+	surge *message.Alarm
 	// settled keeps an inquiry open, but starts none.
 	settled bool
 }
@@ -202,7 +206,8 @@ func (e *Engine) doubts() (doubts []doubt) {
 		}
 	}
 	for _, w := range e.active {
-		if !w.Relearning && !w.live.asked.IsZero() {
+		// A slow host can stay suspected for days. The probes have had their say on it, and the PoPs must go on learning.
+		if stale := w.Verdict == Suspected && !e.recent(w); !stale && !w.Relearning && !w.live.asked.IsZero() {
 			doubts = append(doubts, e.doubtsOf(w)...)
 		}
 	}
@@ -211,15 +216,19 @@ func (e *Engine) doubts() (doubts []doubt) {
 
 func (e *Engine) doubtsOf(w *Witness) (doubts []doubt) {
 	lead := w.lead()
+	var surge *message.Alarm
+	if w.alarmed() {
+		surge = &lead
+	}
 	if w.Verdict == Inbound || w.Verdict == Suspected {
-		doubts = message.Map(e.postsIn(lead.Pair.Home), func(p *post) doubt { return doubt{target: p.target, protected: true, grounds: lead} })
+		doubts = message.Map(e.postsIn(lead.Pair.Home), func(p *post) doubt { return doubt{target: p.target, protected: true, grounds: lead, surge: surge} })
 	}
 	if w.Verdict != Inbound && !w.live.measured[w.PoP].Secure {
 		target := message.Target{Prefix: lead.Pair.Remote, Host: lead.Peer.Addr(), Ports: []uint16{lead.Peer.Port()}}
 		if lead.Peer.Port() == httpsPort {
 			target.TLSPort = httpsPort
 		}
-		doubts = append(doubts, doubt{target: target, grounds: lead, settled: w.Verdict == Benign})
+		doubts = append(doubts, doubt{target: target, grounds: lead, surge: surge, settled: w.Verdict == Benign})
 	}
 	return doubts
 }
@@ -231,7 +240,7 @@ func (e *Engine) inquire() {
 		if q.grounds != nil && len(q.Alarms) == 0 {
 			started[q.grounds.Head().Key.PoP]++
 		}
-		q.grounds, q.conflict = nil, netip.Prefix{}
+		q.grounds, q.conflict, q.surges = nil, netip.Prefix{}, map[ids.PoP]*message.Alarm{}
 	}
 	for _, d := range e.doubts() {
 		q := e.inquiries.open[subjectOf(d.target, d.protected)]
@@ -242,6 +251,9 @@ func (e *Engine) inquire() {
 		if q != nil {
 			q.grounds, q.conflict = d.grounds, cmp.Or(q.conflict, d.conflict)
 		}
+		if q != nil && d.surge != nil {
+			q.surges[d.surge.PoP] = d.surge
+		}
 	}
 	for _, q := range e.inquiries.sorted() {
 		e.stepInquiry(q)
@@ -249,11 +261,27 @@ func (e *Engine) inquire() {
 }
 
 func (e *Engine) stepInquiry(q *Inquiry) {
+	e.forgetTheAbsent(q)
 	e.judge(q)
 	e.excuse(q)
 	e.remedy(q)
 	if len(q.raised()) == 0 && q.grounds == nil && !slices.ContainsFunc(q.Remedies, (*Remedy).inForce) {
 		e.closeInquiry(q)
+	}
+}
+
+// forgetTheAbsent clears the alarms of PoPs that have been away for a lease. They send them again when they return.
+func (e *Engine) forgetTheAbsent(q *Inquiry) {
+	for i := range q.Alarms {
+		a, heard := &q.Alarms[i], e.started
+		if p := e.pops[a.PoP]; p != nil {
+			heard = p.heard
+		}
+		if a.Raised && e.now.Sub(heard) > e.policy.Lease && e.now.Sub(q.Opened) > e.policy.Lease {
+			a.Raised = false
+			delete(e.latest, a.Head().Key)
+			e.enter(q, a.PoP, KindCleared, "the PoP has been away for %s", e.policy.Lease)
+		}
 	}
 }
 

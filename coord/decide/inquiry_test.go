@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/google/go-cmp/cmp/cmpopts"
+
 	"outrider/coord/fusion"
 	"outrider/internal/ids"
 	"outrider/internal/message"
@@ -173,13 +175,12 @@ func TestAProtectedPrefixIsAnnouncedOnlyForAQuorum(t *testing.T) {
 
 	// No probe can look past the announcement, so it is lifted to look, and returns for longer.
 	w.until(KindRelease, 2*holdDown)
-	w.run(time.Second)
-	w.wantCount(KindOrder, 2)
+	w.until(KindOrder, holdDown/5)
 	w.befall(home, sound, "b", "c")
 	if took := w.until(KindRelease, 9*holdDown); took < 7*holdDown {
 		t.Errorf("the second order stood for only %s", took)
 	}
-	w.run(time.Second)
+	w.run(holdDown / 5)
 	w.wantFinding(Resolved, fusion.Hijack, fusion.Blackhole, "probe")
 }
 
@@ -332,4 +333,92 @@ func TestAReflectScanThatReachesTheOwnerIsKeptWithTheRoute(t *testing.T) {
 	w.wantTold("reaches the owner's own host")
 	w.restart()
 	w.wantFinding(Ongoing, fusion.Unclear, "", "bgp")
+}
+
+func TestAProbeAlarmThatOvertakesItsOwnersHelloIsStillAnnouncedAndCleared(t *testing.T) {
+	w := newProbedWorld(t, message.Auto)
+	w.engine = New(policy, federation, Changes{}, w.now)
+	w.pops["a"].offline = true
+	w.connect("b")
+	w.connect("c")
+	w.befall(home, intercepted, "b", "c")
+	w.run(time.Second)
+	w.connect("a")
+	w.run(time.Second)
+	w.wantCure("announce 198.18.16.0/24, 198.18.17.0/24 from every PoP")
+	w.befall(home, sound, "b", "c")
+	w.run(5 * holdDown)
+	w.wantFinding(Resolved, fusion.Hijack, fusion.Interception, "probe")
+}
+
+func TestOneSlowHostIsNotProbedForEverNorBlamedOnALaterRoute(t *testing.T) {
+	w := newProbedWorld(t, message.Observe)
+	w.interceptInbound(r2)
+	w.run(time.Second)
+	testenv.Equal(t, len(w.engine.inquiries.open), 2)
+	w.run(convergence)
+	testenv.Equal(t, len(w.engine.inquiries.open), 0)
+	w.sight("a", home, "E|0|-|-").send()
+	w.run(time.Second)
+	testenv.Equal(t, message.Map(w.engine.Incidents(), Incident.Detectors), [][]string{{"rtt"}, {"bgp"}})
+}
+
+func TestAVerifiedShiftOnProbesIsUndoneWhenItsEgressStartsToDrop(t *testing.T) {
+	w := newProbedWorld(t, message.Auto)
+	w.befall(r1, intercepted, "a")
+	w.until(KindVerified, 3*time.Second)
+	w.pops["b"].dropsForeign = true
+	w.until(KindFailed, holdDown)
+	w.wantShift("a", "c", r1)
+}
+
+func TestAnAnnouncementEndsThoughAPoPThatRefusesItTakesItForTheHijack(t *testing.T) {
+	w := newProbedWorld(t, message.Auto)
+	w.pops["c"].refusal = "no RPKI data"
+	w.befall(home, intercepted, "b", "c")
+	w.until(KindOrder, time.Second)
+	w.until(KindRelease, 5*holdDown)
+	w.befall(home, sound, "b", "c")
+	w.run(holdDown)
+	w.wantCount(KindOrder, 1)
+}
+
+func TestAnAbsentPoPsAlarmMakesNoQuorumAndEnds(t *testing.T) {
+	w := newProbedWorld(t, message.Auto)
+	w.befall(home, intercepted, "b")
+	w.run(time.Second)
+	w.pops["b"].offline = true
+	w.run(2 * silence)
+	w.befall(home, intercepted, "c")
+	w.run(time.Second)
+	w.wantCure()
+	w.befall(home, sound, "c")
+	w.run(policy.Lease)
+	testenv.Equal(t, len(w.engine.OpenIncidents()), 0)
+}
+
+func TestTheRoutesPolicyTakesOverFromTheProbes(t *testing.T) {
+	for cure, left := range map[rules.Cure]int{rules.Announce: 1, rules.Observe: 0} {
+		w := newProbedWorld(t, message.Auto)
+		w.befall(home, intercepted, "b", "c")
+		w.until(KindOrder, time.Second)
+		w.sight("a", home, "E|0|-|-", rules.Clause{Cure: cure}).send()
+		w.run(time.Second)
+		testenv.Equal(t, message.Map(w.orders("a"), func(o message.Order) int { return len(o.RouteEvidence) }), slices.Repeat([]int{1}, left), cmpopts.EquateEmpty())
+	}
+}
+
+func TestAReleaseCanBeTakenBackAndCoversNoLaterAlarm(t *testing.T) {
+	w := newProbedWorld(t, message.Auto)
+	w.befall(r1, intercepted, "a", "c")
+	w.run(time.Second)
+	onlyA := func(pop ids.PoP) bool { return pop == "a" }
+	testenv.Equal(t, errors.Join(w.engine.Release(w.now, 1, "a", onlyA), w.engine.Mitigate(w.now, 1, "a", onlyA)), nil)
+	w.wantShift("a", "b", r1)
+	testenv.Equal(t, w.engine.Release(w.now, 1, "a", onlyA), nil)
+	w.run(time.Second)
+	w.wantCure()
+	w.befall(r1, intercepted, "a")
+	w.run(time.Second)
+	w.wantShift("a", "b", r1)
 }

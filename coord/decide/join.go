@@ -23,6 +23,9 @@ func (w *Witness) suspects() []netip.Prefix {
 	}
 }
 
+// recent says that a route which appears now may be what raised the witness's alarm.
+func (e *Engine) recent(w *Witness) bool { return e.now.Sub(w.Opened) < convergence }
+
 func (q *Inquiry) concerns(w *Witness) bool {
 	return slices.ContainsFunc(w.suspects(), q.Target.Prefix.Overlaps)
 }
@@ -53,7 +56,7 @@ func (e *Engine) incidentAround(q *Inquiry) ids.Incident {
 	}
 	for _, w := range e.active {
 		// A suspected witness may be in another attack's incident.
-		if q.concerns(w) && (w.victim() == q.Target.Prefix || e.docket.cases[w.Incident] == nil && !e.shared(w)) {
+		if q.concerns(w) && (w.Verdict != Suspected || e.recent(w)) && (w.victim() == q.Target.Prefix || e.docket.cases[w.Incident] == nil && !e.shared(w)) {
 			return w.Incident
 		}
 	}
@@ -69,7 +72,7 @@ func (e *Engine) incidentFor(a message.RouteAlarm) ids.Incident {
 			}
 		}
 		for _, w := range e.active {
-			if w.Verdict != Benign && e.docket.cases[w.Incident] == nil && a.Prefix.Overlaps(w.victim()) && e.now.Sub(w.Opened) < convergence {
+			if w.Verdict != Benign && e.docket.cases[w.Incident] == nil && a.Prefix.Overlaps(w.victim()) && e.recent(w) {
 				return w.Incident
 			}
 		}
@@ -140,7 +143,7 @@ func (e *Engine) seat(w *Witness, index anchors, about map[ids.Incident]netip.Pr
 		return
 	}
 	for _, prefix := range w.suspects() {
-		if incident := index.find(prefix); incident != 0 && (w.Verdict != Benign || e.docket.cases[incident] == nil) {
+		if incident := index.find(prefix); incident != 0 && (w.Verdict != Benign || e.docket.cases[incident] == nil) && (w.Verdict != Suspected || e.recent(w)) {
 			e.moveWitness(w, incident, "the delay alarm from incident %d has the same cause, and joins this one")
 			return
 		}

@@ -34,15 +34,9 @@ func (e *Engine) evidence(q *Inquiry) fusion.Evidence {
 	if c := e.caseAround(q); c != nil && c.alarmed() {
 		evidence.Route = new(c.merged)
 	}
-	surges := map[ids.PoP]*message.Alarm{}
-	for _, w := range e.active {
-		if w.alarmed() && !w.Relearning && q.concerns(w) {
-			surges[w.PoP] = new(w.lead())
-		}
-	}
 	for _, name := range slices.Sorted(maps.Keys(e.pops)) {
 		evidence.Views = append(evidence.Views, fusion.View{
-			PoP: name, Operator: e.federation.Operators[name], Observation: e.view(q, name), Surge: surges[name],
+			PoP: name, Operator: e.federation.Operators[name], Observation: e.view(q, name), Surge: q.surges[name],
 		})
 	}
 	return evidence

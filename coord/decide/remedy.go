@@ -60,6 +60,10 @@ func (e *Engine) remedy(q *Inquiry) {
 		if r.inForce() {
 			e.superviseRemedy(q, r)
 		}
+		// A release speaks for the alarms that stood then, not for later ones.
+		if r.Declined && !slices.ContainsFunc(q.raised(), func(a message.ProbeAlarm) bool { return q.Protected || a.PoP == r.PoP }) {
+			r.Declined, e.inquiries.dirty[q.ID] = false, true
+		}
 	}
 	if !q.confirmedHijack() {
 		return
@@ -104,6 +108,9 @@ func (e *Engine) prescribeShift(q *Inquiry, r *Remedy) (order message.Order, mod
 	if slices.ContainsFunc(e.active, func(w *Witness) bool { return w.mitigating() && shifts(w.Mitigation.Order, r.PoP, remote) }) {
 		return order, mode, errCovered
 	}
+	if e.federation.Entitled != nil && len(e.federation.Entitled(remote)) > 0 {
+		return order, mode, errCovered // a home prefix whose owner has yet to say hello
+	}
 	if own == nil || !own.Raised {
 		return order, mode, errCovered // a PoP moves its traffic only on its own alarm, so there is nothing to say
 	}
@@ -143,14 +150,14 @@ func (e *Engine) cleanestPoP(q *Inquiry, r *Remedy) (ids.PoP, bool) {
 func (e *Engine) prescribeAnnouncement(q *Inquiry, r *Remedy) (order message.Order, mode message.Mode, err error) {
 	home, owners, evidence := q.Target.Prefix, e.enrolled(q.Target.Prefix), q.raised()
 	// Where an owner has seen the route, its policy for that decides.
-	if c := e.caseAround(q); c != nil && (c.Mitigation.inForce() || slices.ContainsFunc(owners, func(pop ids.PoP) bool { return c.alarmOf(pop) != nil })) ||
+	if c := e.caseAround(q); c != nil && (c.Mitigation.inForce() || e.ownerSaw(q, c)) ||
 		slices.ContainsFunc(e.active, func(w *Witness) bool { return w.mitigating() && announces(w.Mitigation.Order, home) }) || e.remedyOrdered(func(o message.Order) bool { return announces(o, home) }) {
 		return order, mode, errCovered
 	}
 	if owners = slices.DeleteFunc(owners, func(pop ids.PoP) bool { return !e.online(pop) }); len(owners) == 0 {
 		return order, mode, fmt.Errorf("no PoP that owns %s is online", home)
 	}
-	evidence = slices.DeleteFunc(evidence, func(a message.ProbeAlarm) bool { return a.Target.Prefix != home })
+	evidence = slices.DeleteFunc(evidence, func(a message.ProbeAlarm) bool { return a.Target.Prefix != home || !e.online(a.PoP) })
 	operators := map[ids.Operator]bool{}
 	for _, a := range evidence {
 		operators[e.federation.Operators[a.PoP]] = true
@@ -169,6 +176,10 @@ func (e *Engine) prescribeAnnouncement(q *Inquiry, r *Remedy) (order message.Ord
 		err = errors.New("no cure is left; they are tried again later")
 	}
 	return message.Order{Announce: &message.Announce{Home: home, Target: home, Enrolment: enrolment}, ProbeEvidence: evidence}, terms.Mode, err
+}
+
+func (e *Engine) ownerSaw(q *Inquiry, c *Case) bool {
+	return slices.ContainsFunc(e.enrolled(q.Target.Prefix), func(pop ids.PoP) bool { return c.alarmOf(pop) != nil })
 }
 
 func announces(order message.Order, home netip.Prefix) bool {
@@ -200,7 +211,7 @@ func (e *Engine) approveInquiry(q *Inquiry, by ids.PoP, may Authority) error {
 			err = ErrNotAllowed
 		} else if r.inForce() {
 			err = fmt.Errorf("order %d is already in force", r.Mitigation.Order.Number)
-		} else if _, err = e.prescribeRemedy(q, r); errors.As(err, new(errUnapproved)) {
+		} else if _, err = e.prescribeRemedy(q, r); err == nil || errors.As(err, new(errUnapproved)) {
 			r.ApprovedBy, r.Declined = by, false
 			e.enter(q, by, KindNote, "mitigation is approved from %s", by)
 			e.stepInquiry(q)

@@ -1,6 +1,7 @@
 package decide
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -38,7 +39,7 @@ func (e *Engine) endRemedy(q *Inquiry, r *Remedy, kind Kind, why string) {
 // superviseRemedy verifies, renews, undoes or releases the order in force.
 func (e *Engine) superviseRemedy(q *Inquiry, r *Remedy) {
 	m, s := r.Mitigation, &r.supervision
-	if why := e.forbidden(m.Order, r.owner()); why != "" {
+	if why := cmp.Or(e.forbidden(m.Order, r.owner()), e.overtaken(q)); why != "" {
 		e.endRemedy(q, r, KindRelease, why)
 		return
 	}
@@ -62,6 +63,21 @@ func (e *Engine) superviseRemedy(q *Inquiry, r *Remedy) {
 	} else if e.renew(m) {
 		e.inquiries.dirty[q.ID] = true
 	}
+}
+
+// overtaken says why the route's own policy has taken over from an announcement on probes.
+func (e *Engine) overtaken(q *Inquiry) string {
+	c := e.caseAround(q)
+	if !q.Protected || c == nil || !c.alarmed() {
+		return ""
+	}
+	if m := c.Mitigation; m.inForce() && !m.Applied.IsZero() {
+		return fmt.Sprintf("order %d, against the route, takes its place", m.Order.Number)
+	}
+	if _, wanted := e.prescribe(c); !wanted && e.ownerSaw(q, c) {
+		return "the owner has seen the route now, and its policy for that is to observe"
+	}
+	return ""
 }
 
 func (e *Engine) trafficSinceApplied(q *Inquiry, r *Remedy) bool {
@@ -95,16 +111,16 @@ func (e *Engine) remedyTrouble(q *Inquiry, r *Remedy) string {
 	return ""
 }
 
-// unanswered says that the home side has kept resending since the shift, and no round trip has come of it.
+// unanswered says that the home side keeps resending, and no round trip comes of it.
 func (e *Engine) unanswered(q *Inquiry, r *Remedy) bool {
-	view, s := e.view(q, r.PoP), &r.supervision
-	if view == nil || r.Mitigation.Applied.IsZero() || r.Mitigation.Verified {
+	v, s := q.views[r.PoP], &r.supervision
+	if e.view(q, r.PoP) == nil || r.Mitigation.Applied.IsZero() {
 		return false
 	}
-	if s.window.IsZero() || view.Retransmits < s.retransmits {
-		s.window, s.retransmits = e.now, view.Retransmits
+	if answered := v.at.Add(-v.Traffic); s.window.IsZero() || v.Traffic > 0 && answered.After(s.window) || v.Retransmits < s.retransmits {
+		s.window, s.retransmits = v.at, v.Retransmits
 	}
-	return view.Retransmits-s.retransmits >= stallRetransmits
+	return v.Retransmits-s.retransmits >= stallRetransmits && v.at.Sub(s.window) > message.ReportInterval
 }
 
 // probedPresence reads the unprotected path. Under an announcement the PoPs' probes are masked, and their alarms stand.

@@ -57,6 +57,32 @@ func (e *Engine) setPosts() {
 		}
 	}
 	e.posts = posts
+	for _, q := range e.inquiries.sorted() {
+		if p := posts[q.Target.Host]; p != nil && !q.Protected {
+			e.protect(q, p)
+		}
+	}
+}
+
+// protect mends an inquiry that began before the prefix's owner had said hello.
+func (e *Engine) protect(q *Inquiry, p *post) {
+	for _, r := range q.Remedies {
+		if r.inForce() {
+			e.endRemedy(q, r, KindRelease, "it is a PoP's home prefix")
+		}
+	}
+	delete(e.inquiries.open, q.subject())
+	q.Target, q.Protected, q.Remedies = p.target, true, nil
+	other := e.inquiries.open[q.subject()]
+	if other != nil {
+		other.Alarms = slices.Concat(other.Alarms, slices.DeleteFunc(q.raised(), func(a message.ProbeAlarm) bool { return other.alarmOf(a.PoP) != nil }))
+		q.Alarms = nil
+		e.closeInquiry(q)
+		q = other
+	}
+	if e.inquiries.open[q.subject()] = q; len(q.Alarms) > 0 {
+		e.enter(q, p.owners[0], KindNote, "%s is a home prefix of %s", q.Target.Prefix, p.owners[0])
+	}
 }
 
 // enrolled returns the PoPs that have exactly this home prefix.
@@ -126,6 +152,9 @@ func (e *Engine) takeObservation(from ids.PoP, o message.Observation) {
 	if q == nil || q.Target.Host != o.Host {
 		return
 	}
+	if o.Vantage == message.Outside && q.Protected && e.attracting(q.Target.Prefix) {
+		o = message.Observation{Prefix: o.Prefix, Host: o.Host, Vantage: message.Masked}
+	}
 	if q.views == nil {
 		q.views = map[ids.PoP]observed{}
 	}
@@ -135,6 +164,14 @@ func (e *Engine) takeObservation(from ids.PoP, o message.Observation) {
 	}
 	q.views[from] = observed{o, e.now}
 	e.stepInquiry(q)
+}
+
+// attracting says that the federation's own announcement leads probes astray, also those of a PoP that takes no part in it.
+func (e *Engine) attracting(home netip.Prefix) bool {
+	return e.now.Sub(e.motions[announcing(home)].changed) < e.policy.AnnounceGap() ||
+		slices.ContainsFunc(e.orders(), func(o message.Order) bool {
+			return o.Announce != nil && !o.Announce.OwnerOnly && o.Announce.Target == home
+		})
 }
 
 // view returns a PoP's latest observation, unless the next one is overdue.
