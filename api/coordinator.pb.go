@@ -23,6 +23,524 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type StandingRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// One that does not lead waits up to a second to be elected before it answers.
+	Wait          bool `protobuf:"varint,1,opt,name=wait,proto3" json:"wait,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StandingRequest) Reset() {
+	*x = StandingRequest{}
+	mi := &file_api_coordinator_proto_msgTypes[0]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StandingRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StandingRequest) ProtoMessage() {}
+
+func (x *StandingRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[0]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StandingRequest.ProtoReflect.Descriptor instead.
+func (*StandingRequest) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *StandingRequest) GetWait() bool {
+	if x != nil {
+		return x.Wait
+	}
+	return false
+}
+
+type StandingResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Leads bool                   `protobuf:"varint,1,opt,name=leads,proto3" json:"leads,omitempty"`
+	// Whom it follows, if anyone.
+	Leader string `protobuf:"bytes,2,opt,name=leader,proto3" json:"leader,omitempty"`
+	// The last entry of its log; zero while it has never been part of a cluster.
+	LastIndex uint64 `protobuf:"varint,3,opt,name=last_index,json=lastIndex,proto3" json:"last_index,omitempty"`
+	RaftTerm  uint64 `protobuf:"varint,4,opt,name=raft_term,json=raftTerm,proto3" json:"raft_term,omitempty"`
+	// Why it cannot lead.
+	Problem       string `protobuf:"bytes,5,opt,name=problem,proto3" json:"problem,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StandingResponse) Reset() {
+	*x = StandingResponse{}
+	mi := &file_api_coordinator_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StandingResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StandingResponse) ProtoMessage() {}
+
+func (x *StandingResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StandingResponse.ProtoReflect.Descriptor instead.
+func (*StandingResponse) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *StandingResponse) GetLeads() bool {
+	if x != nil {
+		return x.Leads
+	}
+	return false
+}
+
+func (x *StandingResponse) GetLeader() string {
+	if x != nil {
+		return x.Leader
+	}
+	return ""
+}
+
+func (x *StandingResponse) GetLastIndex() uint64 {
+	if x != nil {
+		return x.LastIndex
+	}
+	return 0
+}
+
+func (x *StandingResponse) GetRaftTerm() uint64 {
+	if x != nil {
+		return x.RaftTerm
+	}
+	return 0
+}
+
+func (x *StandingResponse) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
+}
+
+type ListCoordinatorsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListCoordinatorsRequest) Reset() {
+	*x = ListCoordinatorsRequest{}
+	mi := &file_api_coordinator_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListCoordinatorsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListCoordinatorsRequest) ProtoMessage() {}
+
+func (x *ListCoordinatorsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListCoordinatorsRequest.ProtoReflect.Descriptor instead.
+func (*ListCoordinatorsRequest) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{2}
+}
+
+type ListCoordinatorsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Coordinators  []*CoordinatorStatus   `protobuf:"bytes,1,rep,name=coordinators,proto3" json:"coordinators,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListCoordinatorsResponse) Reset() {
+	*x = ListCoordinatorsResponse{}
+	mi := &file_api_coordinator_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListCoordinatorsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListCoordinatorsResponse) ProtoMessage() {}
+
+func (x *ListCoordinatorsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListCoordinatorsResponse.ProtoReflect.Descriptor instead.
+func (*ListCoordinatorsResponse) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *ListCoordinatorsResponse) GetCoordinators() []*CoordinatorStatus {
+	if x != nil {
+		return x.Coordinators
+	}
+	return nil
+}
+
+type CoordinatorStatus struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Name     string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Operator string                 `protobuf:"bytes,2,opt,name=operator,proto3" json:"operator,omitempty"`
+	Address  string                 `protobuf:"bytes,3,opt,name=address,proto3" json:"address,omitempty"`
+	Voter    bool                   `protobuf:"varint,4,opt,name=voter,proto3" json:"voter,omitempty"`
+	Leader   bool                   `protobuf:"varint,5,opt,name=leader,proto3" json:"leader,omitempty"`
+	// From the leader.
+	Reachable     bool   `protobuf:"varint,6,opt,name=reachable,proto3" json:"reachable,omitempty"`
+	Problem       string `protobuf:"bytes,7,opt,name=problem,proto3" json:"problem,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CoordinatorStatus) Reset() {
+	*x = CoordinatorStatus{}
+	mi := &file_api_coordinator_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CoordinatorStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CoordinatorStatus) ProtoMessage() {}
+
+func (x *CoordinatorStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CoordinatorStatus.ProtoReflect.Descriptor instead.
+func (*CoordinatorStatus) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *CoordinatorStatus) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *CoordinatorStatus) GetOperator() string {
+	if x != nil {
+		return x.Operator
+	}
+	return ""
+}
+
+func (x *CoordinatorStatus) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *CoordinatorStatus) GetVoter() bool {
+	if x != nil {
+		return x.Voter
+	}
+	return false
+}
+
+func (x *CoordinatorStatus) GetLeader() bool {
+	if x != nil {
+		return x.Leader
+	}
+	return false
+}
+
+func (x *CoordinatorStatus) GetReachable() bool {
+	if x != nil {
+		return x.Reachable
+	}
+	return false
+}
+
+func (x *CoordinatorStatus) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
+}
+
+type VoterRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *VoterRequest) Reset() {
+	*x = VoterRequest{}
+	mi := &file_api_coordinator_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *VoterRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*VoterRequest) ProtoMessage() {}
+
+func (x *VoterRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use VoterRequest.ProtoReflect.Descriptor instead.
+func (*VoterRequest) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *VoterRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+type BackupRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *BackupRequest) Reset() {
+	*x = BackupRequest{}
+	mi := &file_api_coordinator_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *BackupRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*BackupRequest) ProtoMessage() {}
+
+func (x *BackupRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use BackupRequest.ProtoReflect.Descriptor instead.
+func (*BackupRequest) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{6}
+}
+
+type BackupPiece struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Data          []byte                 `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *BackupPiece) Reset() {
+	*x = BackupPiece{}
+	mi := &file_api_coordinator_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *BackupPiece) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*BackupPiece) ProtoMessage() {}
+
+func (x *BackupPiece) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use BackupPiece.ProtoReflect.Descriptor instead.
+func (*BackupPiece) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *BackupPiece) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+type PublishBulletinRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Bulletin      *Signed                `protobuf:"bytes,1,opt,name=bulletin,proto3" json:"bulletin,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PublishBulletinRequest) Reset() {
+	*x = PublishBulletinRequest{}
+	mi := &file_api_coordinator_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PublishBulletinRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PublishBulletinRequest) ProtoMessage() {}
+
+func (x *PublishBulletinRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PublishBulletinRequest.ProtoReflect.Descriptor instead.
+func (*PublishBulletinRequest) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *PublishBulletinRequest) GetBulletin() *Signed {
+	if x != nil {
+		return x.Bulletin
+	}
+	return nil
+}
+
+type PublishBulletinResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Of the bulletin that is now in force.
+	Serial        uint64 `protobuf:"varint,1,opt,name=serial,proto3" json:"serial,omitempty"`
+	Changed       bool   `protobuf:"varint,2,opt,name=changed,proto3" json:"changed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PublishBulletinResponse) Reset() {
+	*x = PublishBulletinResponse{}
+	mi := &file_api_coordinator_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PublishBulletinResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PublishBulletinResponse) ProtoMessage() {}
+
+func (x *PublishBulletinResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PublishBulletinResponse.ProtoReflect.Descriptor instead.
+func (*PublishBulletinResponse) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *PublishBulletinResponse) GetSerial() uint64 {
+	if x != nil {
+		return x.Serial
+	}
+	return 0
+}
+
+func (x *PublishBulletinResponse) GetChanged() bool {
+	if x != nil {
+		return x.Changed
+	}
+	return false
+}
+
 type AttendRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Message:
@@ -32,6 +550,7 @@ type AttendRequest struct {
 	//	*AttendRequest_Report
 	//	*AttendRequest_CaughtUp
 	//	*AttendRequest_Handover
+	//	*AttendRequest_Bulletin
 	Message       isAttendRequest_Message `protobuf_oneof:"message"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -39,7 +558,7 @@ type AttendRequest struct {
 
 func (x *AttendRequest) Reset() {
 	*x = AttendRequest{}
-	mi := &file_api_coordinator_proto_msgTypes[0]
+	mi := &file_api_coordinator_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -51,7 +570,7 @@ func (x *AttendRequest) String() string {
 func (*AttendRequest) ProtoMessage() {}
 
 func (x *AttendRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[0]
+	mi := &file_api_coordinator_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -64,7 +583,7 @@ func (x *AttendRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AttendRequest.ProtoReflect.Descriptor instead.
 func (*AttendRequest) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{0}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *AttendRequest) GetMessage() isAttendRequest_Message {
@@ -119,6 +638,15 @@ func (x *AttendRequest) GetHandover() *Handover {
 	return nil
 }
 
+func (x *AttendRequest) GetBulletin() *Signed {
+	if x != nil {
+		if x, ok := x.Message.(*AttendRequest_Bulletin); ok {
+			return x.Bulletin
+		}
+	}
+	return nil
+}
+
 type isAttendRequest_Message interface {
 	isAttendRequest_Message()
 }
@@ -147,6 +675,11 @@ type AttendRequest_Handover struct {
 	Handover *Handover `protobuf:"bytes,5,opt,name=handover,proto3,oneof"`
 }
 
+type AttendRequest_Bulletin struct {
+	// The node's bulletin, where it is newer than the coordinator's.
+	Bulletin *Signed `protobuf:"bytes,6,opt,name=bulletin,proto3,oneof"`
+}
+
 func (*AttendRequest_Hello) isAttendRequest_Message() {}
 
 func (*AttendRequest_Alarm) isAttendRequest_Message() {}
@@ -157,6 +690,8 @@ func (*AttendRequest_CaughtUp) isAttendRequest_Message() {}
 
 func (*AttendRequest_Handover) isAttendRequest_Message() {}
 
+func (*AttendRequest_Bulletin) isAttendRequest_Message() {}
+
 type Hello struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Enrolment     *Signed                `protobuf:"bytes,1,opt,name=enrolment,proto3" json:"enrolment,omitempty"`
@@ -166,7 +701,7 @@ type Hello struct {
 
 func (x *Hello) Reset() {
 	*x = Hello{}
-	mi := &file_api_coordinator_proto_msgTypes[1]
+	mi := &file_api_coordinator_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -178,7 +713,7 @@ func (x *Hello) String() string {
 func (*Hello) ProtoMessage() {}
 
 func (x *Hello) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[1]
+	mi := &file_api_coordinator_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -191,7 +726,7 @@ func (x *Hello) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hello.ProtoReflect.Descriptor instead.
 func (*Hello) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{1}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Hello) GetEnrolment() *Signed {
@@ -209,7 +744,7 @@ type CaughtUp struct {
 
 func (x *CaughtUp) Reset() {
 	*x = CaughtUp{}
-	mi := &file_api_coordinator_proto_msgTypes[2]
+	mi := &file_api_coordinator_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -221,7 +756,7 @@ func (x *CaughtUp) String() string {
 func (*CaughtUp) ProtoMessage() {}
 
 func (x *CaughtUp) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[2]
+	mi := &file_api_coordinator_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -234,7 +769,7 @@ func (x *CaughtUp) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CaughtUp.ProtoReflect.Descriptor instead.
 func (*CaughtUp) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{2}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{12}
 }
 
 type StatusRequest struct {
@@ -245,7 +780,7 @@ type StatusRequest struct {
 
 func (x *StatusRequest) Reset() {
 	*x = StatusRequest{}
-	mi := &file_api_coordinator_proto_msgTypes[3]
+	mi := &file_api_coordinator_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -257,7 +792,7 @@ func (x *StatusRequest) String() string {
 func (*StatusRequest) ProtoMessage() {}
 
 func (x *StatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[3]
+	mi := &file_api_coordinator_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -270,7 +805,7 @@ func (x *StatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusRequest.ProtoReflect.Descriptor instead.
 func (*StatusRequest) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{3}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{13}
 }
 
 type StatusResponse struct {
@@ -278,13 +813,18 @@ type StatusResponse struct {
 	Pops          []*PopStatus           `protobuf:"bytes,1,rep,name=pops,proto3" json:"pops,omitempty"`
 	OpenIncidents uint32                 `protobuf:"varint,2,opt,name=open_incidents,json=openIncidents,proto3" json:"open_incidents,omitempty"`
 	Orders        []*Order               `protobuf:"bytes,3,rep,name=orders,proto3" json:"orders,omitempty"`
+	Leader        string                 `protobuf:"bytes,4,opt,name=leader,proto3" json:"leader,omitempty"`
+	Term          uint64                 `protobuf:"varint,5,opt,name=term,proto3" json:"term,omitempty"`
+	// About the leader's certificate and its view of the federation.
+	Warnings      []string  `protobuf:"bytes,6,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	Senders       []*Sender `protobuf:"bytes,7,rep,name=senders,proto3" json:"senders,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *StatusResponse) Reset() {
 	*x = StatusResponse{}
-	mi := &file_api_coordinator_proto_msgTypes[4]
+	mi := &file_api_coordinator_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -296,7 +836,7 @@ func (x *StatusResponse) String() string {
 func (*StatusResponse) ProtoMessage() {}
 
 func (x *StatusResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[4]
+	mi := &file_api_coordinator_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -309,7 +849,7 @@ func (x *StatusResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusResponse.ProtoReflect.Descriptor instead.
 func (*StatusResponse) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{4}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *StatusResponse) GetPops() []*PopStatus {
@@ -333,6 +873,88 @@ func (x *StatusResponse) GetOrders() []*Order {
 	return nil
 }
 
+func (x *StatusResponse) GetLeader() string {
+	if x != nil {
+		return x.Leader
+	}
+	return ""
+}
+
+func (x *StatusResponse) GetTerm() uint64 {
+	if x != nil {
+		return x.Term
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetWarnings() []string {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
+func (x *StatusResponse) GetSenders() []*Sender {
+	if x != nil {
+		return x.Senders
+	}
+	return nil
+}
+
+// Sender is a member, present or past, some of whose messages the leader did not take as they came.
+type Sender struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// By cause: forged, revoked, oversized, flood.
+	Dropped       map[string]uint64 `protobuf:"bytes,2,rep,name=dropped,proto3" json:"dropped,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Sender) Reset() {
+	*x = Sender{}
+	mi := &file_api_coordinator_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Sender) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Sender) ProtoMessage() {}
+
+func (x *Sender) ProtoReflect() protoreflect.Message {
+	mi := &file_api_coordinator_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Sender.ProtoReflect.Descriptor instead.
+func (*Sender) Descriptor() ([]byte, []int) {
+	return file_api_coordinator_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Sender) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Sender) GetDropped() map[string]uint64 {
+	if x != nil {
+		return x.Dropped
+	}
+	return nil
+}
+
 type PopStatus struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Pop      string                 `protobuf:"bytes,1,opt,name=pop,proto3" json:"pop,omitempty"`
@@ -350,7 +972,7 @@ type PopStatus struct {
 
 func (x *PopStatus) Reset() {
 	*x = PopStatus{}
-	mi := &file_api_coordinator_proto_msgTypes[5]
+	mi := &file_api_coordinator_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -362,7 +984,7 @@ func (x *PopStatus) String() string {
 func (*PopStatus) ProtoMessage() {}
 
 func (x *PopStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[5]
+	mi := &file_api_coordinator_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -375,7 +997,7 @@ func (x *PopStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PopStatus.ProtoReflect.Descriptor instead.
 func (*PopStatus) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{5}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *PopStatus) GetPop() string {
@@ -437,7 +1059,7 @@ type ListIncidentsRequest struct {
 
 func (x *ListIncidentsRequest) Reset() {
 	*x = ListIncidentsRequest{}
-	mi := &file_api_coordinator_proto_msgTypes[6]
+	mi := &file_api_coordinator_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -449,7 +1071,7 @@ func (x *ListIncidentsRequest) String() string {
 func (*ListIncidentsRequest) ProtoMessage() {}
 
 func (x *ListIncidentsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[6]
+	mi := &file_api_coordinator_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -462,7 +1084,7 @@ func (x *ListIncidentsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListIncidentsRequest.ProtoReflect.Descriptor instead.
 func (*ListIncidentsRequest) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{6}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ListIncidentsRequest) GetId() uint64 {
@@ -480,7 +1102,7 @@ type FollowEventsRequest struct {
 
 func (x *FollowEventsRequest) Reset() {
 	*x = FollowEventsRequest{}
-	mi := &file_api_coordinator_proto_msgTypes[7]
+	mi := &file_api_coordinator_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -492,7 +1114,7 @@ func (x *FollowEventsRequest) String() string {
 func (*FollowEventsRequest) ProtoMessage() {}
 
 func (x *FollowEventsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[7]
+	mi := &file_api_coordinator_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -505,7 +1127,7 @@ func (x *FollowEventsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FollowEventsRequest.ProtoReflect.Descriptor instead.
 func (*FollowEventsRequest) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{7}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{18}
 }
 
 type MitigateRequest struct {
@@ -517,7 +1139,7 @@ type MitigateRequest struct {
 
 func (x *MitigateRequest) Reset() {
 	*x = MitigateRequest{}
-	mi := &file_api_coordinator_proto_msgTypes[8]
+	mi := &file_api_coordinator_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -529,7 +1151,7 @@ func (x *MitigateRequest) String() string {
 func (*MitigateRequest) ProtoMessage() {}
 
 func (x *MitigateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[8]
+	mi := &file_api_coordinator_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -542,7 +1164,7 @@ func (x *MitigateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MitigateRequest.ProtoReflect.Descriptor instead.
 func (*MitigateRequest) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{8}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *MitigateRequest) GetIncident() uint64 {
@@ -561,7 +1183,7 @@ type ReleaseRequest struct {
 
 func (x *ReleaseRequest) Reset() {
 	*x = ReleaseRequest{}
-	mi := &file_api_coordinator_proto_msgTypes[9]
+	mi := &file_api_coordinator_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -573,7 +1195,7 @@ func (x *ReleaseRequest) String() string {
 func (*ReleaseRequest) ProtoMessage() {}
 
 func (x *ReleaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[9]
+	mi := &file_api_coordinator_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -586,7 +1208,7 @@ func (x *ReleaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseRequest) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{9}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *ReleaseRequest) GetIncident() uint64 {
@@ -605,7 +1227,7 @@ type EnrolCustomerRequest struct {
 
 func (x *EnrolCustomerRequest) Reset() {
 	*x = EnrolCustomerRequest{}
-	mi := &file_api_coordinator_proto_msgTypes[10]
+	mi := &file_api_coordinator_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -617,7 +1239,7 @@ func (x *EnrolCustomerRequest) String() string {
 func (*EnrolCustomerRequest) ProtoMessage() {}
 
 func (x *EnrolCustomerRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[10]
+	mi := &file_api_coordinator_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -630,7 +1252,7 @@ func (x *EnrolCustomerRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EnrolCustomerRequest.ProtoReflect.Descriptor instead.
 func (*EnrolCustomerRequest) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{10}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *EnrolCustomerRequest) GetApplication() *Application {
@@ -652,7 +1274,7 @@ type EnrolCustomerResponse struct {
 
 func (x *EnrolCustomerResponse) Reset() {
 	*x = EnrolCustomerResponse{}
-	mi := &file_api_coordinator_proto_msgTypes[11]
+	mi := &file_api_coordinator_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -664,7 +1286,7 @@ func (x *EnrolCustomerResponse) String() string {
 func (*EnrolCustomerResponse) ProtoMessage() {}
 
 func (x *EnrolCustomerResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[11]
+	mi := &file_api_coordinator_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -677,7 +1299,7 @@ func (x *EnrolCustomerResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EnrolCustomerResponse.ProtoReflect.Descriptor instead.
 func (*EnrolCustomerResponse) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{11}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *EnrolCustomerResponse) GetCustomer() *CustomerStatus {
@@ -711,7 +1333,7 @@ type ListCustomersRequest struct {
 
 func (x *ListCustomersRequest) Reset() {
 	*x = ListCustomersRequest{}
-	mi := &file_api_coordinator_proto_msgTypes[12]
+	mi := &file_api_coordinator_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -723,7 +1345,7 @@ func (x *ListCustomersRequest) String() string {
 func (*ListCustomersRequest) ProtoMessage() {}
 
 func (x *ListCustomersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[12]
+	mi := &file_api_coordinator_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -736,7 +1358,7 @@ func (x *ListCustomersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListCustomersRequest.ProtoReflect.Descriptor instead.
 func (*ListCustomersRequest) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{12}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ListCustomersRequest) GetName() string {
@@ -755,7 +1377,7 @@ type RemoveCustomerRequest struct {
 
 func (x *RemoveCustomerRequest) Reset() {
 	*x = RemoveCustomerRequest{}
-	mi := &file_api_coordinator_proto_msgTypes[13]
+	mi := &file_api_coordinator_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -767,7 +1389,7 @@ func (x *RemoveCustomerRequest) String() string {
 func (*RemoveCustomerRequest) ProtoMessage() {}
 
 func (x *RemoveCustomerRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[13]
+	mi := &file_api_coordinator_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -780,7 +1402,7 @@ func (x *RemoveCustomerRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RemoveCustomerRequest.ProtoReflect.Descriptor instead.
 func (*RemoveCustomerRequest) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{13}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *RemoveCustomerRequest) GetName() string {
@@ -806,7 +1428,7 @@ type CustomerStatus struct {
 
 func (x *CustomerStatus) Reset() {
 	*x = CustomerStatus{}
-	mi := &file_api_coordinator_proto_msgTypes[14]
+	mi := &file_api_coordinator_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -818,7 +1440,7 @@ func (x *CustomerStatus) String() string {
 func (*CustomerStatus) ProtoMessage() {}
 
 func (x *CustomerStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[14]
+	mi := &file_api_coordinator_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -831,7 +1453,7 @@ func (x *CustomerStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CustomerStatus.ProtoReflect.Descriptor instead.
 func (*CustomerStatus) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{14}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *CustomerStatus) GetEnrolled() *Customer {
@@ -880,7 +1502,7 @@ type ReleaseAllRequest struct {
 
 func (x *ReleaseAllRequest) Reset() {
 	*x = ReleaseAllRequest{}
-	mi := &file_api_coordinator_proto_msgTypes[15]
+	mi := &file_api_coordinator_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -892,7 +1514,7 @@ func (x *ReleaseAllRequest) String() string {
 func (*ReleaseAllRequest) ProtoMessage() {}
 
 func (x *ReleaseAllRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[15]
+	mi := &file_api_coordinator_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -905,7 +1527,7 @@ func (x *ReleaseAllRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseAllRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseAllRequest) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{15}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *ReleaseAllRequest) GetHold() *durationpb.Duration {
@@ -931,7 +1553,7 @@ type ReleaseAllResponse struct {
 
 func (x *ReleaseAllResponse) Reset() {
 	*x = ReleaseAllResponse{}
-	mi := &file_api_coordinator_proto_msgTypes[16]
+	mi := &file_api_coordinator_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -943,7 +1565,7 @@ func (x *ReleaseAllResponse) String() string {
 func (*ReleaseAllResponse) ProtoMessage() {}
 
 func (x *ReleaseAllResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[16]
+	mi := &file_api_coordinator_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -956,7 +1578,7 @@ func (x *ReleaseAllResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseAllResponse.ProtoReflect.Descriptor instead.
 func (*ReleaseAllResponse) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{16}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *ReleaseAllResponse) GetOrders() []*Order {
@@ -974,7 +1596,7 @@ type ResumeRequest struct {
 
 func (x *ResumeRequest) Reset() {
 	*x = ResumeRequest{}
-	mi := &file_api_coordinator_proto_msgTypes[17]
+	mi := &file_api_coordinator_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -986,7 +1608,7 @@ func (x *ResumeRequest) String() string {
 func (*ResumeRequest) ProtoMessage() {}
 
 func (x *ResumeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[17]
+	mi := &file_api_coordinator_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -999,7 +1621,7 @@ func (x *ResumeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResumeRequest.ProtoReflect.Descriptor instead.
 func (*ResumeRequest) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{17}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{28}
 }
 
 type ResumeResponse struct {
@@ -1010,7 +1632,7 @@ type ResumeResponse struct {
 
 func (x *ResumeResponse) Reset() {
 	*x = ResumeResponse{}
-	mi := &file_api_coordinator_proto_msgTypes[18]
+	mi := &file_api_coordinator_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1022,7 +1644,7 @@ func (x *ResumeResponse) String() string {
 func (*ResumeResponse) ProtoMessage() {}
 
 func (x *ResumeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[18]
+	mi := &file_api_coordinator_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1035,7 +1657,7 @@ func (x *ResumeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResumeResponse.ProtoReflect.Descriptor instead.
 func (*ResumeResponse) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{18}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{29}
 }
 
 type ListAuditRequest struct {
@@ -1048,7 +1670,7 @@ type ListAuditRequest struct {
 
 func (x *ListAuditRequest) Reset() {
 	*x = ListAuditRequest{}
-	mi := &file_api_coordinator_proto_msgTypes[19]
+	mi := &file_api_coordinator_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1060,7 +1682,7 @@ func (x *ListAuditRequest) String() string {
 func (*ListAuditRequest) ProtoMessage() {}
 
 func (x *ListAuditRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[19]
+	mi := &file_api_coordinator_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1073,7 +1695,7 @@ func (x *ListAuditRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAuditRequest.ProtoReflect.Descriptor instead.
 func (*ListAuditRequest) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{19}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *ListAuditRequest) GetAfter() uint64 {
@@ -1103,7 +1725,7 @@ type AuditEntry struct {
 
 func (x *AuditEntry) Reset() {
 	*x = AuditEntry{}
-	mi := &file_api_coordinator_proto_msgTypes[20]
+	mi := &file_api_coordinator_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1115,7 +1737,7 @@ func (x *AuditEntry) String() string {
 func (*AuditEntry) ProtoMessage() {}
 
 func (x *AuditEntry) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[20]
+	mi := &file_api_coordinator_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1128,7 +1750,7 @@ func (x *AuditEntry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AuditEntry.ProtoReflect.Descriptor instead.
 func (*AuditEntry) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{20}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *AuditEntry) GetId() uint64 {
@@ -1226,7 +1848,7 @@ type Incident struct {
 
 func (x *Incident) Reset() {
 	*x = Incident{}
-	mi := &file_api_coordinator_proto_msgTypes[21]
+	mi := &file_api_coordinator_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1238,7 +1860,7 @@ func (x *Incident) String() string {
 func (*Incident) ProtoMessage() {}
 
 func (x *Incident) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[21]
+	mi := &file_api_coordinator_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1251,7 +1873,7 @@ func (x *Incident) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Incident.ProtoReflect.Descriptor instead.
 func (*Incident) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{21}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Incident) GetId() uint64 {
@@ -1366,7 +1988,7 @@ type Surge struct {
 
 func (x *Surge) Reset() {
 	*x = Surge{}
-	mi := &file_api_coordinator_proto_msgTypes[22]
+	mi := &file_api_coordinator_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1378,7 +2000,7 @@ func (x *Surge) String() string {
 func (*Surge) ProtoMessage() {}
 
 func (x *Surge) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[22]
+	mi := &file_api_coordinator_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1391,7 +2013,7 @@ func (x *Surge) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Surge.ProtoReflect.Descriptor instead.
 func (*Surge) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{22}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Surge) GetPair() *Pair {
@@ -1444,7 +2066,7 @@ type Event struct {
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_api_coordinator_proto_msgTypes[23]
+	mi := &file_api_coordinator_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1456,7 +2078,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_api_coordinator_proto_msgTypes[23]
+	mi := &file_api_coordinator_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1469,7 +2091,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_api_coordinator_proto_rawDescGZIP(), []int{23}
+	return file_api_coordinator_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *Event) GetTime() *timestamppb.Timestamp {
@@ -1518,23 +2140,64 @@ var File_api_coordinator_proto protoreflect.FileDescriptor
 
 const file_api_coordinator_proto_rawDesc = "" +
 	"\n" +
-	"\x15api/coordinator.proto\x12\voutrider.v1\x1a\x13api/customers.proto\x1a\x12api/messages.proto\x1a\x10api/probes.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x8d\x02\n" +
+	"\x15api/coordinator.proto\x12\voutrider.v1\x1a\x13api/customers.proto\x1a\x12api/messages.proto\x1a\x10api/probes.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"%\n" +
+	"\x0fStandingRequest\x12\x12\n" +
+	"\x04wait\x18\x01 \x01(\bR\x04wait\"\x96\x01\n" +
+	"\x10StandingResponse\x12\x14\n" +
+	"\x05leads\x18\x01 \x01(\bR\x05leads\x12\x16\n" +
+	"\x06leader\x18\x02 \x01(\tR\x06leader\x12\x1d\n" +
+	"\n" +
+	"last_index\x18\x03 \x01(\x04R\tlastIndex\x12\x1b\n" +
+	"\traft_term\x18\x04 \x01(\x04R\braftTerm\x12\x18\n" +
+	"\aproblem\x18\x05 \x01(\tR\aproblem\"\x19\n" +
+	"\x17ListCoordinatorsRequest\"^\n" +
+	"\x18ListCoordinatorsResponse\x12B\n" +
+	"\fcoordinators\x18\x01 \x03(\v2\x1e.outrider.v1.CoordinatorStatusR\fcoordinators\"\xc3\x01\n" +
+	"\x11CoordinatorStatus\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
+	"\boperator\x18\x02 \x01(\tR\boperator\x12\x18\n" +
+	"\aaddress\x18\x03 \x01(\tR\aaddress\x12\x14\n" +
+	"\x05voter\x18\x04 \x01(\bR\x05voter\x12\x16\n" +
+	"\x06leader\x18\x05 \x01(\bR\x06leader\x12\x1c\n" +
+	"\treachable\x18\x06 \x01(\bR\treachable\x12\x18\n" +
+	"\aproblem\x18\a \x01(\tR\aproblem\"\"\n" +
+	"\fVoterRequest\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"\x0f\n" +
+	"\rBackupRequest\"!\n" +
+	"\vBackupPiece\x12\x12\n" +
+	"\x04data\x18\x01 \x01(\fR\x04data\"I\n" +
+	"\x16PublishBulletinRequest\x12/\n" +
+	"\bbulletin\x18\x01 \x01(\v2\x13.outrider.v1.SignedR\bbulletin\"K\n" +
+	"\x17PublishBulletinResponse\x12\x16\n" +
+	"\x06serial\x18\x01 \x01(\x04R\x06serial\x12\x18\n" +
+	"\achanged\x18\x02 \x01(\bR\achanged\"\xc0\x02\n" +
 	"\rAttendRequest\x12*\n" +
 	"\x05hello\x18\x01 \x01(\v2\x12.outrider.v1.HelloH\x00R\x05hello\x12+\n" +
 	"\x05alarm\x18\x02 \x01(\v2\x13.outrider.v1.SignedH\x00R\x05alarm\x12-\n" +
 	"\x06report\x18\x03 \x01(\v2\x13.outrider.v1.ReportH\x00R\x06report\x124\n" +
 	"\tcaught_up\x18\x04 \x01(\v2\x15.outrider.v1.CaughtUpH\x00R\bcaughtUp\x123\n" +
-	"\bhandover\x18\x05 \x01(\v2\x15.outrider.v1.HandoverH\x00R\bhandoverB\t\n" +
+	"\bhandover\x18\x05 \x01(\v2\x15.outrider.v1.HandoverH\x00R\bhandover\x121\n" +
+	"\bbulletin\x18\x06 \x01(\v2\x13.outrider.v1.SignedH\x00R\bbulletinB\t\n" +
 	"\amessage\":\n" +
 	"\x05Hello\x121\n" +
 	"\tenrolment\x18\x01 \x01(\v2\x13.outrider.v1.SignedR\tenrolment\"\n" +
 	"\n" +
 	"\bCaughtUp\"\x0f\n" +
-	"\rStatusRequest\"\x8f\x01\n" +
+	"\rStatusRequest\"\x86\x02\n" +
 	"\x0eStatusResponse\x12*\n" +
 	"\x04pops\x18\x01 \x03(\v2\x16.outrider.v1.PopStatusR\x04pops\x12%\n" +
 	"\x0eopen_incidents\x18\x02 \x01(\rR\ropenIncidents\x12*\n" +
-	"\x06orders\x18\x03 \x03(\v2\x12.outrider.v1.OrderR\x06orders\"\xac\x02\n" +
+	"\x06orders\x18\x03 \x03(\v2\x12.outrider.v1.OrderR\x06orders\x12\x16\n" +
+	"\x06leader\x18\x04 \x01(\tR\x06leader\x12\x12\n" +
+	"\x04term\x18\x05 \x01(\x04R\x04term\x12\x1a\n" +
+	"\bwarnings\x18\x06 \x03(\tR\bwarnings\x12-\n" +
+	"\asenders\x18\a \x03(\v2\x13.outrider.v1.SenderR\asenders\"\x94\x01\n" +
+	"\x06Sender\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12:\n" +
+	"\adropped\x18\x02 \x03(\v2 .outrider.v1.Sender.DroppedEntryR\adropped\x1a:\n" +
+	"\fDroppedEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xac\x02\n" +
 	"\tPopStatus\x12\x10\n" +
 	"\x03pop\x18\x01 \x01(\tR\x03pop\x12\x1a\n" +
 	"\boperator\x18\x02 \x01(\tR\boperator\x12\x16\n" +
@@ -1618,8 +2281,10 @@ const file_api_coordinator_proto_rawDesc = "" +
 	"\x04kind\x18\x03 \x01(\tR\x04kind\x12\x10\n" +
 	"\x03pop\x18\x04 \x01(\tR\x03pop\x12\x16\n" +
 	"\x06prefix\x18\x05 \x01(\tR\x06prefix\x12\x12\n" +
-	"\x04text\x18\x06 \x01(\tR\x04text2\xf9\x06\n" +
-	"\vCoordinator\x12A\n" +
+	"\x04text\x18\x06 \x01(\tR\x04text2\xe2\n" +
+	"\n" +
+	"\vCoordinator\x12G\n" +
+	"\bStanding\x12\x1c.outrider.v1.StandingRequest\x1a\x1d.outrider.v1.StandingResponse\x12A\n" +
 	"\x06Attend\x12\x1a.outrider.v1.AttendRequest\x1a\x17.outrider.v1.Assignment(\x010\x01\x12A\n" +
 	"\x06Status\x12\x1a.outrider.v1.StatusRequest\x1a\x1b.outrider.v1.StatusResponse\x12K\n" +
 	"\rListIncidents\x12!.outrider.v1.ListIncidentsRequest\x1a\x15.outrider.v1.Incident0\x01\x12F\n" +
@@ -1632,7 +2297,12 @@ const file_api_coordinator_proto_rawDesc = "" +
 	"\tListAudit\x12\x1d.outrider.v1.ListAuditRequest\x1a\x17.outrider.v1.AuditEntry0\x01\x12V\n" +
 	"\rEnrolCustomer\x12!.outrider.v1.EnrolCustomerRequest\x1a\".outrider.v1.EnrolCustomerResponse\x12Q\n" +
 	"\rListCustomers\x12!.outrider.v1.ListCustomersRequest\x1a\x1b.outrider.v1.CustomerStatus0\x01\x12K\n" +
-	"\x0eRemoveCustomer\x12\".outrider.v1.RemoveCustomerRequest\x1a\x15.outrider.v1.CustomerB\x0eZ\foutrider/apib\x06proto3"
+	"\x0eRemoveCustomer\x12\".outrider.v1.RemoveCustomerRequest\x1a\x15.outrider.v1.Customer\x12_\n" +
+	"\x10ListCoordinators\x12$.outrider.v1.ListCoordinatorsRequest\x1a%.outrider.v1.ListCoordinatorsResponse\x12L\n" +
+	"\bAddVoter\x12\x19.outrider.v1.VoterRequest\x1a%.outrider.v1.ListCoordinatorsResponse\x12O\n" +
+	"\vRemoveVoter\x12\x19.outrider.v1.VoterRequest\x1a%.outrider.v1.ListCoordinatorsResponse\x12@\n" +
+	"\x06Backup\x12\x1a.outrider.v1.BackupRequest\x1a\x18.outrider.v1.BackupPiece0\x01\x12\\\n" +
+	"\x0fPublishBulletin\x12#.outrider.v1.PublishBulletinRequest\x1a$.outrider.v1.PublishBulletinResponseB\x0eZ\foutrider/apib\x06proto3"
 
 var (
 	file_api_coordinator_proto_rawDescOnce sync.Once
@@ -1646,109 +2316,138 @@ func file_api_coordinator_proto_rawDescGZIP() []byte {
 	return file_api_coordinator_proto_rawDescData
 }
 
-var file_api_coordinator_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
+var file_api_coordinator_proto_msgTypes = make([]protoimpl.MessageInfo, 36)
 var file_api_coordinator_proto_goTypes = []any{
-	(*AttendRequest)(nil),         // 0: outrider.v1.AttendRequest
-	(*Hello)(nil),                 // 1: outrider.v1.Hello
-	(*CaughtUp)(nil),              // 2: outrider.v1.CaughtUp
-	(*StatusRequest)(nil),         // 3: outrider.v1.StatusRequest
-	(*StatusResponse)(nil),        // 4: outrider.v1.StatusResponse
-	(*PopStatus)(nil),             // 5: outrider.v1.PopStatus
-	(*ListIncidentsRequest)(nil),  // 6: outrider.v1.ListIncidentsRequest
-	(*FollowEventsRequest)(nil),   // 7: outrider.v1.FollowEventsRequest
-	(*MitigateRequest)(nil),       // 8: outrider.v1.MitigateRequest
-	(*ReleaseRequest)(nil),        // 9: outrider.v1.ReleaseRequest
-	(*EnrolCustomerRequest)(nil),  // 10: outrider.v1.EnrolCustomerRequest
-	(*EnrolCustomerResponse)(nil), // 11: outrider.v1.EnrolCustomerResponse
-	(*ListCustomersRequest)(nil),  // 12: outrider.v1.ListCustomersRequest
-	(*RemoveCustomerRequest)(nil), // 13: outrider.v1.RemoveCustomerRequest
-	(*CustomerStatus)(nil),        // 14: outrider.v1.CustomerStatus
-	(*ReleaseAllRequest)(nil),     // 15: outrider.v1.ReleaseAllRequest
-	(*ReleaseAllResponse)(nil),    // 16: outrider.v1.ReleaseAllResponse
-	(*ResumeRequest)(nil),         // 17: outrider.v1.ResumeRequest
-	(*ResumeResponse)(nil),        // 18: outrider.v1.ResumeResponse
-	(*ListAuditRequest)(nil),      // 19: outrider.v1.ListAuditRequest
-	(*AuditEntry)(nil),            // 20: outrider.v1.AuditEntry
-	(*Incident)(nil),              // 21: outrider.v1.Incident
-	(*Surge)(nil),                 // 22: outrider.v1.Surge
-	(*Event)(nil),                 // 23: outrider.v1.Event
-	(*Signed)(nil),                // 24: outrider.v1.Signed
-	(*Report)(nil),                // 25: outrider.v1.Report
-	(*Handover)(nil),              // 26: outrider.v1.Handover
-	(*Order)(nil),                 // 27: outrider.v1.Order
-	(*Health)(nil),                // 28: outrider.v1.Health
-	(*EnrolledPrefix)(nil),        // 29: outrider.v1.EnrolledPrefix
-	(*durationpb.Duration)(nil),   // 30: google.protobuf.Duration
-	(*timestamppb.Timestamp)(nil), // 31: google.protobuf.Timestamp
-	(*Application)(nil),           // 32: outrider.v1.Application
-	(*Customer)(nil),              // 33: outrider.v1.Customer
-	(*ConfiguredCustomer)(nil),    // 34: outrider.v1.ConfiguredCustomer
-	(*RouteFacts)(nil),            // 35: outrider.v1.RouteFacts
-	(*Finding)(nil),               // 36: outrider.v1.Finding
-	(*Pair)(nil),                  // 37: outrider.v1.Pair
-	(*Assignment)(nil),            // 38: outrider.v1.Assignment
+	(*StandingRequest)(nil),          // 0: outrider.v1.StandingRequest
+	(*StandingResponse)(nil),         // 1: outrider.v1.StandingResponse
+	(*ListCoordinatorsRequest)(nil),  // 2: outrider.v1.ListCoordinatorsRequest
+	(*ListCoordinatorsResponse)(nil), // 3: outrider.v1.ListCoordinatorsResponse
+	(*CoordinatorStatus)(nil),        // 4: outrider.v1.CoordinatorStatus
+	(*VoterRequest)(nil),             // 5: outrider.v1.VoterRequest
+	(*BackupRequest)(nil),            // 6: outrider.v1.BackupRequest
+	(*BackupPiece)(nil),              // 7: outrider.v1.BackupPiece
+	(*PublishBulletinRequest)(nil),   // 8: outrider.v1.PublishBulletinRequest
+	(*PublishBulletinResponse)(nil),  // 9: outrider.v1.PublishBulletinResponse
+	(*AttendRequest)(nil),            // 10: outrider.v1.AttendRequest
+	(*Hello)(nil),                    // 11: outrider.v1.Hello
+	(*CaughtUp)(nil),                 // 12: outrider.v1.CaughtUp
+	(*StatusRequest)(nil),            // 13: outrider.v1.StatusRequest
+	(*StatusResponse)(nil),           // 14: outrider.v1.StatusResponse
+	(*Sender)(nil),                   // 15: outrider.v1.Sender
+	(*PopStatus)(nil),                // 16: outrider.v1.PopStatus
+	(*ListIncidentsRequest)(nil),     // 17: outrider.v1.ListIncidentsRequest
+	(*FollowEventsRequest)(nil),      // 18: outrider.v1.FollowEventsRequest
+	(*MitigateRequest)(nil),          // 19: outrider.v1.MitigateRequest
+	(*ReleaseRequest)(nil),           // 20: outrider.v1.ReleaseRequest
+	(*EnrolCustomerRequest)(nil),     // 21: outrider.v1.EnrolCustomerRequest
+	(*EnrolCustomerResponse)(nil),    // 22: outrider.v1.EnrolCustomerResponse
+	(*ListCustomersRequest)(nil),     // 23: outrider.v1.ListCustomersRequest
+	(*RemoveCustomerRequest)(nil),    // 24: outrider.v1.RemoveCustomerRequest
+	(*CustomerStatus)(nil),           // 25: outrider.v1.CustomerStatus
+	(*ReleaseAllRequest)(nil),        // 26: outrider.v1.ReleaseAllRequest
+	(*ReleaseAllResponse)(nil),       // 27: outrider.v1.ReleaseAllResponse
+	(*ResumeRequest)(nil),            // 28: outrider.v1.ResumeRequest
+	(*ResumeResponse)(nil),           // 29: outrider.v1.ResumeResponse
+	(*ListAuditRequest)(nil),         // 30: outrider.v1.ListAuditRequest
+	(*AuditEntry)(nil),               // 31: outrider.v1.AuditEntry
+	(*Incident)(nil),                 // 32: outrider.v1.Incident
+	(*Surge)(nil),                    // 33: outrider.v1.Surge
+	(*Event)(nil),                    // 34: outrider.v1.Event
+	nil,                              // 35: outrider.v1.Sender.DroppedEntry
+	(*Signed)(nil),                   // 36: outrider.v1.Signed
+	(*Report)(nil),                   // 37: outrider.v1.Report
+	(*Handover)(nil),                 // 38: outrider.v1.Handover
+	(*Order)(nil),                    // 39: outrider.v1.Order
+	(*Health)(nil),                   // 40: outrider.v1.Health
+	(*EnrolledPrefix)(nil),           // 41: outrider.v1.EnrolledPrefix
+	(*durationpb.Duration)(nil),      // 42: google.protobuf.Duration
+	(*timestamppb.Timestamp)(nil),    // 43: google.protobuf.Timestamp
+	(*Application)(nil),              // 44: outrider.v1.Application
+	(*Customer)(nil),                 // 45: outrider.v1.Customer
+	(*ConfiguredCustomer)(nil),       // 46: outrider.v1.ConfiguredCustomer
+	(*RouteFacts)(nil),               // 47: outrider.v1.RouteFacts
+	(*Finding)(nil),                  // 48: outrider.v1.Finding
+	(*Pair)(nil),                     // 49: outrider.v1.Pair
+	(*Assignment)(nil),               // 50: outrider.v1.Assignment
 }
 var file_api_coordinator_proto_depIdxs = []int32{
-	1,  // 0: outrider.v1.AttendRequest.hello:type_name -> outrider.v1.Hello
-	24, // 1: outrider.v1.AttendRequest.alarm:type_name -> outrider.v1.Signed
-	25, // 2: outrider.v1.AttendRequest.report:type_name -> outrider.v1.Report
-	2,  // 3: outrider.v1.AttendRequest.caught_up:type_name -> outrider.v1.CaughtUp
-	26, // 4: outrider.v1.AttendRequest.handover:type_name -> outrider.v1.Handover
-	24, // 5: outrider.v1.Hello.enrolment:type_name -> outrider.v1.Signed
-	5,  // 6: outrider.v1.StatusResponse.pops:type_name -> outrider.v1.PopStatus
-	27, // 7: outrider.v1.StatusResponse.orders:type_name -> outrider.v1.Order
-	28, // 8: outrider.v1.PopStatus.health:type_name -> outrider.v1.Health
-	29, // 9: outrider.v1.PopStatus.prefixes:type_name -> outrider.v1.EnrolledPrefix
-	30, // 10: outrider.v1.PopStatus.clock_skew:type_name -> google.protobuf.Duration
-	31, // 11: outrider.v1.PopStatus.held_until:type_name -> google.protobuf.Timestamp
-	32, // 12: outrider.v1.EnrolCustomerRequest.application:type_name -> outrider.v1.Application
-	14, // 13: outrider.v1.EnrolCustomerResponse.customer:type_name -> outrider.v1.CustomerStatus
-	33, // 14: outrider.v1.CustomerStatus.enrolled:type_name -> outrider.v1.Customer
-	34, // 15: outrider.v1.CustomerStatus.configured:type_name -> outrider.v1.ConfiguredCustomer
-	30, // 16: outrider.v1.ReleaseAllRequest.hold:type_name -> google.protobuf.Duration
-	27, // 17: outrider.v1.ReleaseAllResponse.orders:type_name -> outrider.v1.Order
-	31, // 18: outrider.v1.AuditEntry.time:type_name -> google.protobuf.Timestamp
-	31, // 19: outrider.v1.Incident.started:type_name -> google.protobuf.Timestamp
-	31, // 20: outrider.v1.Incident.ended:type_name -> google.protobuf.Timestamp
-	22, // 21: outrider.v1.Incident.surges:type_name -> outrider.v1.Surge
-	27, // 22: outrider.v1.Incident.orders:type_name -> outrider.v1.Order
-	23, // 23: outrider.v1.Incident.timeline:type_name -> outrider.v1.Event
-	35, // 24: outrider.v1.Incident.route:type_name -> outrider.v1.RouteFacts
-	36, // 25: outrider.v1.Incident.finding:type_name -> outrider.v1.Finding
-	37, // 26: outrider.v1.Surge.pair:type_name -> outrider.v1.Pair
-	31, // 27: outrider.v1.Surge.started:type_name -> google.protobuf.Timestamp
-	30, // 28: outrider.v1.Surge.before:type_name -> google.protobuf.Duration
-	30, // 29: outrider.v1.Surge.after:type_name -> google.protobuf.Duration
-	31, // 30: outrider.v1.Event.time:type_name -> google.protobuf.Timestamp
-	0,  // 31: outrider.v1.Coordinator.Attend:input_type -> outrider.v1.AttendRequest
-	3,  // 32: outrider.v1.Coordinator.Status:input_type -> outrider.v1.StatusRequest
-	6,  // 33: outrider.v1.Coordinator.ListIncidents:input_type -> outrider.v1.ListIncidentsRequest
-	7,  // 34: outrider.v1.Coordinator.FollowEvents:input_type -> outrider.v1.FollowEventsRequest
-	8,  // 35: outrider.v1.Coordinator.Mitigate:input_type -> outrider.v1.MitigateRequest
-	9,  // 36: outrider.v1.Coordinator.Release:input_type -> outrider.v1.ReleaseRequest
-	15, // 37: outrider.v1.Coordinator.ReleaseAll:input_type -> outrider.v1.ReleaseAllRequest
-	17, // 38: outrider.v1.Coordinator.Resume:input_type -> outrider.v1.ResumeRequest
-	19, // 39: outrider.v1.Coordinator.ListAudit:input_type -> outrider.v1.ListAuditRequest
-	10, // 40: outrider.v1.Coordinator.EnrolCustomer:input_type -> outrider.v1.EnrolCustomerRequest
-	12, // 41: outrider.v1.Coordinator.ListCustomers:input_type -> outrider.v1.ListCustomersRequest
-	13, // 42: outrider.v1.Coordinator.RemoveCustomer:input_type -> outrider.v1.RemoveCustomerRequest
-	38, // 43: outrider.v1.Coordinator.Attend:output_type -> outrider.v1.Assignment
-	4,  // 44: outrider.v1.Coordinator.Status:output_type -> outrider.v1.StatusResponse
-	21, // 45: outrider.v1.Coordinator.ListIncidents:output_type -> outrider.v1.Incident
-	23, // 46: outrider.v1.Coordinator.FollowEvents:output_type -> outrider.v1.Event
-	21, // 47: outrider.v1.Coordinator.Mitigate:output_type -> outrider.v1.Incident
-	21, // 48: outrider.v1.Coordinator.Release:output_type -> outrider.v1.Incident
-	16, // 49: outrider.v1.Coordinator.ReleaseAll:output_type -> outrider.v1.ReleaseAllResponse
-	18, // 50: outrider.v1.Coordinator.Resume:output_type -> outrider.v1.ResumeResponse
-	20, // 51: outrider.v1.Coordinator.ListAudit:output_type -> outrider.v1.AuditEntry
-	11, // 52: outrider.v1.Coordinator.EnrolCustomer:output_type -> outrider.v1.EnrolCustomerResponse
-	14, // 53: outrider.v1.Coordinator.ListCustomers:output_type -> outrider.v1.CustomerStatus
-	33, // 54: outrider.v1.Coordinator.RemoveCustomer:output_type -> outrider.v1.Customer
-	43, // [43:55] is the sub-list for method output_type
-	31, // [31:43] is the sub-list for method input_type
-	31, // [31:31] is the sub-list for extension type_name
-	31, // [31:31] is the sub-list for extension extendee
-	0,  // [0:31] is the sub-list for field type_name
+	4,  // 0: outrider.v1.ListCoordinatorsResponse.coordinators:type_name -> outrider.v1.CoordinatorStatus
+	36, // 1: outrider.v1.PublishBulletinRequest.bulletin:type_name -> outrider.v1.Signed
+	11, // 2: outrider.v1.AttendRequest.hello:type_name -> outrider.v1.Hello
+	36, // 3: outrider.v1.AttendRequest.alarm:type_name -> outrider.v1.Signed
+	37, // 4: outrider.v1.AttendRequest.report:type_name -> outrider.v1.Report
+	12, // 5: outrider.v1.AttendRequest.caught_up:type_name -> outrider.v1.CaughtUp
+	38, // 6: outrider.v1.AttendRequest.handover:type_name -> outrider.v1.Handover
+	36, // 7: outrider.v1.AttendRequest.bulletin:type_name -> outrider.v1.Signed
+	36, // 8: outrider.v1.Hello.enrolment:type_name -> outrider.v1.Signed
+	16, // 9: outrider.v1.StatusResponse.pops:type_name -> outrider.v1.PopStatus
+	39, // 10: outrider.v1.StatusResponse.orders:type_name -> outrider.v1.Order
+	15, // 11: outrider.v1.StatusResponse.senders:type_name -> outrider.v1.Sender
+	35, // 12: outrider.v1.Sender.dropped:type_name -> outrider.v1.Sender.DroppedEntry
+	40, // 13: outrider.v1.PopStatus.health:type_name -> outrider.v1.Health
+	41, // 14: outrider.v1.PopStatus.prefixes:type_name -> outrider.v1.EnrolledPrefix
+	42, // 15: outrider.v1.PopStatus.clock_skew:type_name -> google.protobuf.Duration
+	43, // 16: outrider.v1.PopStatus.held_until:type_name -> google.protobuf.Timestamp
+	44, // 17: outrider.v1.EnrolCustomerRequest.application:type_name -> outrider.v1.Application
+	25, // 18: outrider.v1.EnrolCustomerResponse.customer:type_name -> outrider.v1.CustomerStatus
+	45, // 19: outrider.v1.CustomerStatus.enrolled:type_name -> outrider.v1.Customer
+	46, // 20: outrider.v1.CustomerStatus.configured:type_name -> outrider.v1.ConfiguredCustomer
+	42, // 21: outrider.v1.ReleaseAllRequest.hold:type_name -> google.protobuf.Duration
+	39, // 22: outrider.v1.ReleaseAllResponse.orders:type_name -> outrider.v1.Order
+	43, // 23: outrider.v1.AuditEntry.time:type_name -> google.protobuf.Timestamp
+	43, // 24: outrider.v1.Incident.started:type_name -> google.protobuf.Timestamp
+	43, // 25: outrider.v1.Incident.ended:type_name -> google.protobuf.Timestamp
+	33, // 26: outrider.v1.Incident.surges:type_name -> outrider.v1.Surge
+	39, // 27: outrider.v1.Incident.orders:type_name -> outrider.v1.Order
+	34, // 28: outrider.v1.Incident.timeline:type_name -> outrider.v1.Event
+	47, // 29: outrider.v1.Incident.route:type_name -> outrider.v1.RouteFacts
+	48, // 30: outrider.v1.Incident.finding:type_name -> outrider.v1.Finding
+	49, // 31: outrider.v1.Surge.pair:type_name -> outrider.v1.Pair
+	43, // 32: outrider.v1.Surge.started:type_name -> google.protobuf.Timestamp
+	42, // 33: outrider.v1.Surge.before:type_name -> google.protobuf.Duration
+	42, // 34: outrider.v1.Surge.after:type_name -> google.protobuf.Duration
+	43, // 35: outrider.v1.Event.time:type_name -> google.protobuf.Timestamp
+	0,  // 36: outrider.v1.Coordinator.Standing:input_type -> outrider.v1.StandingRequest
+	10, // 37: outrider.v1.Coordinator.Attend:input_type -> outrider.v1.AttendRequest
+	13, // 38: outrider.v1.Coordinator.Status:input_type -> outrider.v1.StatusRequest
+	17, // 39: outrider.v1.Coordinator.ListIncidents:input_type -> outrider.v1.ListIncidentsRequest
+	18, // 40: outrider.v1.Coordinator.FollowEvents:input_type -> outrider.v1.FollowEventsRequest
+	19, // 41: outrider.v1.Coordinator.Mitigate:input_type -> outrider.v1.MitigateRequest
+	20, // 42: outrider.v1.Coordinator.Release:input_type -> outrider.v1.ReleaseRequest
+	26, // 43: outrider.v1.Coordinator.ReleaseAll:input_type -> outrider.v1.ReleaseAllRequest
+	28, // 44: outrider.v1.Coordinator.Resume:input_type -> outrider.v1.ResumeRequest
+	30, // 45: outrider.v1.Coordinator.ListAudit:input_type -> outrider.v1.ListAuditRequest
+	21, // 46: outrider.v1.Coordinator.EnrolCustomer:input_type -> outrider.v1.EnrolCustomerRequest
+	23, // 47: outrider.v1.Coordinator.ListCustomers:input_type -> outrider.v1.ListCustomersRequest
+	24, // 48: outrider.v1.Coordinator.RemoveCustomer:input_type -> outrider.v1.RemoveCustomerRequest
+	2,  // 49: outrider.v1.Coordinator.ListCoordinators:input_type -> outrider.v1.ListCoordinatorsRequest
+	5,  // 50: outrider.v1.Coordinator.AddVoter:input_type -> outrider.v1.VoterRequest
+	5,  // 51: outrider.v1.Coordinator.RemoveVoter:input_type -> outrider.v1.VoterRequest
+	6,  // 52: outrider.v1.Coordinator.Backup:input_type -> outrider.v1.BackupRequest
+	8,  // 53: outrider.v1.Coordinator.PublishBulletin:input_type -> outrider.v1.PublishBulletinRequest
+	1,  // 54: outrider.v1.Coordinator.Standing:output_type -> outrider.v1.StandingResponse
+	50, // 55: outrider.v1.Coordinator.Attend:output_type -> outrider.v1.Assignment
+	14, // 56: outrider.v1.Coordinator.Status:output_type -> outrider.v1.StatusResponse
+	32, // 57: outrider.v1.Coordinator.ListIncidents:output_type -> outrider.v1.Incident
+	34, // 58: outrider.v1.Coordinator.FollowEvents:output_type -> outrider.v1.Event
+	32, // 59: outrider.v1.Coordinator.Mitigate:output_type -> outrider.v1.Incident
+	32, // 60: outrider.v1.Coordinator.Release:output_type -> outrider.v1.Incident
+	27, // 61: outrider.v1.Coordinator.ReleaseAll:output_type -> outrider.v1.ReleaseAllResponse
+	29, // 62: outrider.v1.Coordinator.Resume:output_type -> outrider.v1.ResumeResponse
+	31, // 63: outrider.v1.Coordinator.ListAudit:output_type -> outrider.v1.AuditEntry
+	22, // 64: outrider.v1.Coordinator.EnrolCustomer:output_type -> outrider.v1.EnrolCustomerResponse
+	25, // 65: outrider.v1.Coordinator.ListCustomers:output_type -> outrider.v1.CustomerStatus
+	45, // 66: outrider.v1.Coordinator.RemoveCustomer:output_type -> outrider.v1.Customer
+	3,  // 67: outrider.v1.Coordinator.ListCoordinators:output_type -> outrider.v1.ListCoordinatorsResponse
+	3,  // 68: outrider.v1.Coordinator.AddVoter:output_type -> outrider.v1.ListCoordinatorsResponse
+	3,  // 69: outrider.v1.Coordinator.RemoveVoter:output_type -> outrider.v1.ListCoordinatorsResponse
+	7,  // 70: outrider.v1.Coordinator.Backup:output_type -> outrider.v1.BackupPiece
+	9,  // 71: outrider.v1.Coordinator.PublishBulletin:output_type -> outrider.v1.PublishBulletinResponse
+	54, // [54:72] is the sub-list for method output_type
+	36, // [36:54] is the sub-list for method input_type
+	36, // [36:36] is the sub-list for extension type_name
+	36, // [36:36] is the sub-list for extension extendee
+	0,  // [0:36] is the sub-list for field type_name
 }
 
 func init() { file_api_coordinator_proto_init() }
@@ -1759,12 +2458,13 @@ func file_api_coordinator_proto_init() {
 	file_api_customers_proto_init()
 	file_api_messages_proto_init()
 	file_api_probes_proto_init()
-	file_api_coordinator_proto_msgTypes[0].OneofWrappers = []any{
+	file_api_coordinator_proto_msgTypes[10].OneofWrappers = []any{
 		(*AttendRequest_Hello)(nil),
 		(*AttendRequest_Alarm)(nil),
 		(*AttendRequest_Report)(nil),
 		(*AttendRequest_CaughtUp)(nil),
 		(*AttendRequest_Handover)(nil),
+		(*AttendRequest_Bulletin)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1772,7 +2472,7 @@ func file_api_coordinator_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_coordinator_proto_rawDesc), len(file_api_coordinator_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   24,
+			NumMessages:   36,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,18 +19,24 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Coordinator_Attend_FullMethodName         = "/outrider.v1.Coordinator/Attend"
-	Coordinator_Status_FullMethodName         = "/outrider.v1.Coordinator/Status"
-	Coordinator_ListIncidents_FullMethodName  = "/outrider.v1.Coordinator/ListIncidents"
-	Coordinator_FollowEvents_FullMethodName   = "/outrider.v1.Coordinator/FollowEvents"
-	Coordinator_Mitigate_FullMethodName       = "/outrider.v1.Coordinator/Mitigate"
-	Coordinator_Release_FullMethodName        = "/outrider.v1.Coordinator/Release"
-	Coordinator_ReleaseAll_FullMethodName     = "/outrider.v1.Coordinator/ReleaseAll"
-	Coordinator_Resume_FullMethodName         = "/outrider.v1.Coordinator/Resume"
-	Coordinator_ListAudit_FullMethodName      = "/outrider.v1.Coordinator/ListAudit"
-	Coordinator_EnrolCustomer_FullMethodName  = "/outrider.v1.Coordinator/EnrolCustomer"
-	Coordinator_ListCustomers_FullMethodName  = "/outrider.v1.Coordinator/ListCustomers"
-	Coordinator_RemoveCustomer_FullMethodName = "/outrider.v1.Coordinator/RemoveCustomer"
+	Coordinator_Standing_FullMethodName         = "/outrider.v1.Coordinator/Standing"
+	Coordinator_Attend_FullMethodName           = "/outrider.v1.Coordinator/Attend"
+	Coordinator_Status_FullMethodName           = "/outrider.v1.Coordinator/Status"
+	Coordinator_ListIncidents_FullMethodName    = "/outrider.v1.Coordinator/ListIncidents"
+	Coordinator_FollowEvents_FullMethodName     = "/outrider.v1.Coordinator/FollowEvents"
+	Coordinator_Mitigate_FullMethodName         = "/outrider.v1.Coordinator/Mitigate"
+	Coordinator_Release_FullMethodName          = "/outrider.v1.Coordinator/Release"
+	Coordinator_ReleaseAll_FullMethodName       = "/outrider.v1.Coordinator/ReleaseAll"
+	Coordinator_Resume_FullMethodName           = "/outrider.v1.Coordinator/Resume"
+	Coordinator_ListAudit_FullMethodName        = "/outrider.v1.Coordinator/ListAudit"
+	Coordinator_EnrolCustomer_FullMethodName    = "/outrider.v1.Coordinator/EnrolCustomer"
+	Coordinator_ListCustomers_FullMethodName    = "/outrider.v1.Coordinator/ListCustomers"
+	Coordinator_RemoveCustomer_FullMethodName   = "/outrider.v1.Coordinator/RemoveCustomer"
+	Coordinator_ListCoordinators_FullMethodName = "/outrider.v1.Coordinator/ListCoordinators"
+	Coordinator_AddVoter_FullMethodName         = "/outrider.v1.Coordinator/AddVoter"
+	Coordinator_RemoveVoter_FullMethodName      = "/outrider.v1.Coordinator/RemoveVoter"
+	Coordinator_Backup_FullMethodName           = "/outrider.v1.Coordinator/Backup"
+	Coordinator_PublishBulletin_FullMethodName  = "/outrider.v1.Coordinator/PublishBulletin"
 )
 
 // CoordinatorClient is the client API for Coordinator service.
@@ -38,8 +44,12 @@ const (
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
 // Coordinator is served over mutual TLS. The client's certificate says who calls.
+// Only the leader serves calls other than Standing; the rest answer UNAVAILABLE.
 type CoordinatorClient interface {
+	// Standing says whether this coordinator leads.
+	Standing(ctx context.Context, in *StandingRequest, opts ...grpc.CallOption) (*StandingResponse, error)
 	// Attend is a node's standing connection. Its first message is a Hello.
+	// An assignment comes at least twice a second, changed or not.
 	Attend(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[AttendRequest, Assignment], error)
 	Status(ctx context.Context, in *StatusRequest, opts ...grpc.CallOption) (*StatusResponse, error)
 	// ListIncidents sends the incidents, oldest first.
@@ -63,6 +73,15 @@ type CoordinatorClient interface {
 	ListCustomers(ctx context.Context, in *ListCustomersRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CustomerStatus], error)
 	// RemoveCustomer is for those who may enrol it, and returns it as it was.
 	RemoveCustomer(ctx context.Context, in *RemoveCustomerRequest, opts ...grpc.CallOption) (*Customer, error)
+	// ListCoordinators returns the roster's coordinators and the Raft voters.
+	ListCoordinators(ctx context.Context, in *ListCoordinatorsRequest, opts ...grpc.CallOption) (*ListCoordinatorsResponse, error)
+	// AddVoter, RemoveVoter and Backup are for a coordinator's operator.
+	AddVoter(ctx context.Context, in *VoterRequest, opts ...grpc.CallOption) (*ListCoordinatorsResponse, error)
+	RemoveVoter(ctx context.Context, in *VoterRequest, opts ...grpc.CallOption) (*ListCoordinatorsResponse, error)
+	// Backup sends a backup file in pieces.
+	Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupPiece], error)
+	// PublishBulletin takes a bulletin that the CA signed, and passes it to all members.
+	PublishBulletin(ctx context.Context, in *PublishBulletinRequest, opts ...grpc.CallOption) (*PublishBulletinResponse, error)
 }
 
 type coordinatorClient struct {
@@ -71,6 +90,16 @@ type coordinatorClient struct {
 
 func NewCoordinatorClient(cc grpc.ClientConnInterface) CoordinatorClient {
 	return &coordinatorClient{cc}
+}
+
+func (c *coordinatorClient) Standing(ctx context.Context, in *StandingRequest, opts ...grpc.CallOption) (*StandingResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(StandingResponse)
+	err := c.cc.Invoke(ctx, Coordinator_Standing_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
 }
 
 func (c *coordinatorClient) Attend(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[AttendRequest, Assignment], error) {
@@ -232,13 +261,76 @@ func (c *coordinatorClient) RemoveCustomer(ctx context.Context, in *RemoveCustom
 	return out, nil
 }
 
+func (c *coordinatorClient) ListCoordinators(ctx context.Context, in *ListCoordinatorsRequest, opts ...grpc.CallOption) (*ListCoordinatorsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListCoordinatorsResponse)
+	err := c.cc.Invoke(ctx, Coordinator_ListCoordinators_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *coordinatorClient) AddVoter(ctx context.Context, in *VoterRequest, opts ...grpc.CallOption) (*ListCoordinatorsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListCoordinatorsResponse)
+	err := c.cc.Invoke(ctx, Coordinator_AddVoter_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *coordinatorClient) RemoveVoter(ctx context.Context, in *VoterRequest, opts ...grpc.CallOption) (*ListCoordinatorsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListCoordinatorsResponse)
+	err := c.cc.Invoke(ctx, Coordinator_RemoveVoter_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *coordinatorClient) Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupPiece], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Coordinator_ServiceDesc.Streams[5], Coordinator_Backup_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[BackupRequest, BackupPiece]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Coordinator_BackupClient = grpc.ServerStreamingClient[BackupPiece]
+
+func (c *coordinatorClient) PublishBulletin(ctx context.Context, in *PublishBulletinRequest, opts ...grpc.CallOption) (*PublishBulletinResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(PublishBulletinResponse)
+	err := c.cc.Invoke(ctx, Coordinator_PublishBulletin_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // CoordinatorServer is the server API for Coordinator service.
 // All implementations must embed UnimplementedCoordinatorServer
 // for forward compatibility.
 //
 // Coordinator is served over mutual TLS. The client's certificate says who calls.
+// Only the leader serves calls other than Standing; the rest answer UNAVAILABLE.
 type CoordinatorServer interface {
+	// Standing says whether this coordinator leads.
+	Standing(context.Context, *StandingRequest) (*StandingResponse, error)
 	// Attend is a node's standing connection. Its first message is a Hello.
+	// An assignment comes at least twice a second, changed or not.
 	Attend(grpc.BidiStreamingServer[AttendRequest, Assignment]) error
 	Status(context.Context, *StatusRequest) (*StatusResponse, error)
 	// ListIncidents sends the incidents, oldest first.
@@ -262,6 +354,15 @@ type CoordinatorServer interface {
 	ListCustomers(*ListCustomersRequest, grpc.ServerStreamingServer[CustomerStatus]) error
 	// RemoveCustomer is for those who may enrol it, and returns it as it was.
 	RemoveCustomer(context.Context, *RemoveCustomerRequest) (*Customer, error)
+	// ListCoordinators returns the roster's coordinators and the Raft voters.
+	ListCoordinators(context.Context, *ListCoordinatorsRequest) (*ListCoordinatorsResponse, error)
+	// AddVoter, RemoveVoter and Backup are for a coordinator's operator.
+	AddVoter(context.Context, *VoterRequest) (*ListCoordinatorsResponse, error)
+	RemoveVoter(context.Context, *VoterRequest) (*ListCoordinatorsResponse, error)
+	// Backup sends a backup file in pieces.
+	Backup(*BackupRequest, grpc.ServerStreamingServer[BackupPiece]) error
+	// PublishBulletin takes a bulletin that the CA signed, and passes it to all members.
+	PublishBulletin(context.Context, *PublishBulletinRequest) (*PublishBulletinResponse, error)
 	mustEmbedUnimplementedCoordinatorServer()
 }
 
@@ -272,6 +373,9 @@ type CoordinatorServer interface {
 // pointer dereference when methods are called.
 type UnimplementedCoordinatorServer struct{}
 
+func (UnimplementedCoordinatorServer) Standing(context.Context, *StandingRequest) (*StandingResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Standing not implemented")
+}
 func (UnimplementedCoordinatorServer) Attend(grpc.BidiStreamingServer[AttendRequest, Assignment]) error {
 	return status.Error(codes.Unimplemented, "method Attend not implemented")
 }
@@ -308,6 +412,21 @@ func (UnimplementedCoordinatorServer) ListCustomers(*ListCustomersRequest, grpc.
 func (UnimplementedCoordinatorServer) RemoveCustomer(context.Context, *RemoveCustomerRequest) (*Customer, error) {
 	return nil, status.Error(codes.Unimplemented, "method RemoveCustomer not implemented")
 }
+func (UnimplementedCoordinatorServer) ListCoordinators(context.Context, *ListCoordinatorsRequest) (*ListCoordinatorsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListCoordinators not implemented")
+}
+func (UnimplementedCoordinatorServer) AddVoter(context.Context, *VoterRequest) (*ListCoordinatorsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method AddVoter not implemented")
+}
+func (UnimplementedCoordinatorServer) RemoveVoter(context.Context, *VoterRequest) (*ListCoordinatorsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method RemoveVoter not implemented")
+}
+func (UnimplementedCoordinatorServer) Backup(*BackupRequest, grpc.ServerStreamingServer[BackupPiece]) error {
+	return status.Error(codes.Unimplemented, "method Backup not implemented")
+}
+func (UnimplementedCoordinatorServer) PublishBulletin(context.Context, *PublishBulletinRequest) (*PublishBulletinResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method PublishBulletin not implemented")
+}
 func (UnimplementedCoordinatorServer) mustEmbedUnimplementedCoordinatorServer() {}
 func (UnimplementedCoordinatorServer) testEmbeddedByValue()                     {}
 
@@ -327,6 +446,24 @@ func RegisterCoordinatorServer(s grpc.ServiceRegistrar, srv CoordinatorServer) {
 		t.testEmbeddedByValue()
 	}
 	s.RegisterService(&Coordinator_ServiceDesc, srv)
+}
+
+func _Coordinator_Standing_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(StandingRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(CoordinatorServer).Standing(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Coordinator_Standing_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(CoordinatorServer).Standing(ctx, req.(*StandingRequest))
+	}
+	return interceptor(ctx, in, info, handler)
 }
 
 func _Coordinator_Attend_Handler(srv interface{}, stream grpc.ServerStream) error {
@@ -506,6 +643,89 @@ func _Coordinator_RemoveCustomer_Handler(srv interface{}, ctx context.Context, d
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Coordinator_ListCoordinators_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListCoordinatorsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(CoordinatorServer).ListCoordinators(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Coordinator_ListCoordinators_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(CoordinatorServer).ListCoordinators(ctx, req.(*ListCoordinatorsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Coordinator_AddVoter_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(VoterRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(CoordinatorServer).AddVoter(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Coordinator_AddVoter_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(CoordinatorServer).AddVoter(ctx, req.(*VoterRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Coordinator_RemoveVoter_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(VoterRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(CoordinatorServer).RemoveVoter(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Coordinator_RemoveVoter_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(CoordinatorServer).RemoveVoter(ctx, req.(*VoterRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Coordinator_Backup_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(BackupRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(CoordinatorServer).Backup(m, &grpc.GenericServerStream[BackupRequest, BackupPiece]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Coordinator_BackupServer = grpc.ServerStreamingServer[BackupPiece]
+
+func _Coordinator_PublishBulletin_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PublishBulletinRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(CoordinatorServer).PublishBulletin(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Coordinator_PublishBulletin_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(CoordinatorServer).PublishBulletin(ctx, req.(*PublishBulletinRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Coordinator_ServiceDesc is the grpc.ServiceDesc for Coordinator service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -513,6 +733,10 @@ var Coordinator_ServiceDesc = grpc.ServiceDesc{
 	ServiceName: "outrider.v1.Coordinator",
 	HandlerType: (*CoordinatorServer)(nil),
 	Methods: []grpc.MethodDesc{
+		{
+			MethodName: "Standing",
+			Handler:    _Coordinator_Standing_Handler,
+		},
 		{
 			MethodName: "Status",
 			Handler:    _Coordinator_Status_Handler,
@@ -541,6 +765,22 @@ var Coordinator_ServiceDesc = grpc.ServiceDesc{
 			MethodName: "RemoveCustomer",
 			Handler:    _Coordinator_RemoveCustomer_Handler,
 		},
+		{
+			MethodName: "ListCoordinators",
+			Handler:    _Coordinator_ListCoordinators_Handler,
+		},
+		{
+			MethodName: "AddVoter",
+			Handler:    _Coordinator_AddVoter_Handler,
+		},
+		{
+			MethodName: "RemoveVoter",
+			Handler:    _Coordinator_RemoveVoter_Handler,
+		},
+		{
+			MethodName: "PublishBulletin",
+			Handler:    _Coordinator_PublishBulletin_Handler,
+		},
 	},
 	Streams: []grpc.StreamDesc{
 		{
@@ -567,6 +807,11 @@ var Coordinator_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "ListCustomers",
 			Handler:       _Coordinator_ListCustomers_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Backup",
+			Handler:       _Coordinator_Backup_Handler,
 			ServerStreams: true,
 		},
 	},
