@@ -7,7 +7,6 @@ import (
 	"crypto/sha256"
 	"crypto/x509"
 	"crypto/x509/pkix"
-	"encoding/base64"
 	"encoding/pem"
 	"errors"
 	"fmt"
@@ -15,6 +14,8 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -42,7 +43,7 @@ var (
 // MemberDir is where Add puts a member's identity.
 func MemberDir(dir string, name ids.PoP) string { return filepath.Join(dir, "members", string(name)) }
 
-// Init makes a federation with no members in dir: its CA, gossip key and roster.
+// Init makes a federation with no members in dir: its CA, roster and first bulletin.
 // It never overwrites one.
 func Init(dir string, roster Roster) error {
 	roster.Internal4 = cmp.Or(roster.Internal4, DefaultInternal4)
@@ -65,103 +66,102 @@ func Init(dir string, roster Roster) error {
 		return err
 	}
 	defer lock.Close()
-	for _, name := range []string{caKeyFile, caFile, gossipKeyFile, rosterFile} {
+	for _, name := range []string{caKeyFile, caFile, gossipKeyFile, rosterFile, bulletinFile} {
 		if _, err := os.Stat(filepath.Join(dir, name)); err == nil {
 			return fmt.Errorf("%s already holds a federation's %s; choose another directory", dir, name)
 		}
 	}
-	cert, key, err := issue(&x509.Certificate{
+	public, key, err := ed25519.GenerateKey(nil)
+	if err != nil {
+		return err
+	}
+	template := &x509.Certificate{
 		Subject:  pkix.Name{CommonName: "Outrider federation CA"},
 		NotAfter: time.Now().AddDate(caYears, 0, 0), KeyUsage: x509.KeyUsageCertSign | x509.KeyUsageCRLSign,
 		IsCA: true, BasicConstraintsValid: true, MaxPathLenZero: true,
-	}, nil, nil)
+	}
+	cert, err := issue(template, template, public, key)
 	if err != nil {
 		return err
 	}
-	block, _ := pem.Decode(cert)
-	roster.Fingerprint = sha256.Sum256(block.Bytes)
-	gossipKey := make([]byte, gossipKeySize)
-	_, _ = rand.Read(gossipKey) // never fails
-	return writeFiles(dir, map[string][]byte{
-		caFile: cert, caKeyFile: key, rosterFile: roster.marshal(),
-		gossipKeyFile: []byte(base64.StdEncoding.EncodeToString(gossipKey) + "\n"),
-	})
+	roster.Fingerprint = sha256.Sum256(cert.Raw)
+	if err := writeFiles(dir, map[string][]byte{caFile: certificatePEM(cert), caKeyFile: keyPEM(key)}); err != nil {
+		return err
+	}
+	first := &draft{Roster: roster, ca: &Authority{cert: cert, key: key}, next: &api.Bulletin{Serial: 1}}
+	first.rotate()
+	return first.write(dir)
 }
 
 // Add makes a member's keys and certificate in MemberDir, and gives every
-// member's directory the new roster. It sets the member's index and public key.
+// member's directory the new bulletin. It sets the member's index and public key.
 func Add(dir string, m Member) error {
-	return amend(dir, func(roster *Roster) (err error) {
-		m.Index = 1
-		for _, other := range roster.Members {
-			m.Index = max(m.Index, other.Index+1)
-		}
-		m.GossipPort, m.APIPort = cmp.Or(m.GossipPort, DefaultGossipPort), cmp.Or(m.APIPort, DefaultAPIPort)
-		m.Prefixes = union(nil, m.Prefixes)
-		if err := roster.admit(m); err != nil {
+	return amend(dir, func(d *draft) error {
+		public, key, err := ed25519.GenerateKey(nil)
+		if err != nil {
 			return err
 		}
-		m.PublicKey, err = writeCredentials(dir, m)
-		roster.Members = append(roster.Members, m)
-		return err
+		wireGuard, err := wgtypes.GeneratePrivateKey()
+		if err != nil {
+			return err
+		}
+		m.PublicKey, m.Index = wireGuard.PublicKey(), d.freeIndex()
+		if err := d.enter(m, len(d.Members)); err != nil {
+			return err
+		}
+		cert, err := d.certify(m.Subject, public, sealKeyOf(key).PublicKey().Bytes())
+		if err != nil {
+			return err
+		}
+		if err := os.MkdirAll(MemberDir(dir, m.Name), 0o700); err != nil {
+			return err
+		}
+		return writeCredentials(MemberDir(dir, m.Name), d.ca.cert, keyPair{cert, key}, wireGuard)
 	})
 }
 
-// amend changes the roster of the federation in dir, and every member's copy.
-func amend(dir string, change func(*Roster) error) error {
-	lock, err := lockDir(dir)
-	if err != nil {
-		return explainMissing(dir, err)
+// freeIndex leaves a removed member's internal addresses unused while it can.
+func (r Roster) freeIndex() int {
+	var taken []int
+	index := 1
+	for _, m := range r.Members {
+		taken, index = append(taken, m.Index), max(index, m.Index+1)
 	}
-	defer lock.Close()
-	ca, err := LoadAuthority(dir)
-	if err != nil {
-		return err
-	}
-	roster := ca.Roster
-	if err := change(&roster); err != nil {
-		return err
-	}
-	files := map[string][]byte{rosterFile: roster.marshal()}
-	for _, member := range roster.Members {
-		// A member's directory may have been moved to its host.
-		if err := writeFiles(MemberDir(dir, member.Name), files); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
+	if index > maxMembers {
+		for index = 1; slices.Contains(taken, index); {
+			index++
 		}
 	}
-	// This write is what makes the change; after a failure above, the command can simply run again.
-	return writeFiles(dir, files)
+	return index
 }
 
-func writeCredentials(dir string, m Member) (wireGuardPublic wgtypes.Key, err error) {
-	ca, caKey, err := readKeyPair(filepath.Join(dir, caFile), filepath.Join(dir, caKeyFile))
-	if err != nil {
-		return wgtypes.Key{}, err
+// enter puts a member on the roster, at the given place in the list.
+func (r *Roster) enter(m Member, place int) error {
+	m.GossipPort, m.APIPort, m.RaftPort = cmp.Or(m.GossipPort, DefaultGossipPort), cmp.Or(m.APIPort, DefaultAPIPort), cmp.Or(m.RaftPort, DefaultRaftPort)
+	m.Prefixes = union(nil, m.Prefixes)
+	if m.Coordinator && (m.RaftPort == m.APIPort || m.PoP && (m.GossipPort == m.APIPort || m.GossipPort == m.RaftPort)) {
+		return fmt.Errorf("%s needs a port each for gossip, the API and Raft, not %d, %d and %d", m.Name, m.GossipPort, m.APIPort, m.RaftPort)
 	}
-	files := map[string][]byte{}
-	if files[certFile], files[keyFile], err = issue(memberTemplate(m.Subject), ca, caKey); err != nil {
-		return wgtypes.Key{}, err
+	if err := r.admit(m); err != nil {
+		return err
 	}
-	for _, shared := range []string{caFile, gossipKeyFile} {
-		if files[shared], err = textfile.Read(filepath.Join(dir, shared)); err != nil {
-			return wgtypes.Key{}, err
-		}
+	if other, taken := r.find(func(other Member) bool { return other.PublicKey == m.PublicKey }); taken {
+		return fmt.Errorf("%s already has that WireGuard key", other.Name)
 	}
-	key, err := wgtypes.GeneratePrivateKey()
-	if err != nil {
-		return wgtypes.Key{}, err
-	}
-	files[wireGuardKeyFile] = []byte(key.String() + "\n")
-	files[wireGuardPubFile] = []byte(key.PublicKey().String() + "\n")
-	if err := os.MkdirAll(MemberDir(dir, m.Name), 0o700); err != nil {
-		return wgtypes.Key{}, err
-	}
-	return key.PublicKey(), writeFiles(MemberDir(dir, m.Name), files)
+	r.Members = slices.Insert(r.Members, place, m)
+	return nil
 }
 
-func memberTemplate(s Subject) *x509.Certificate {
+func writeCredentials(dir string, ca *x509.Certificate, own keyPair, wireGuard wgtypes.Key) error {
+	return writeFiles(dir, map[string][]byte{
+		caFile: certificatePEM(ca), certFile: certificatePEM(own.cert), keyFile: keyPEM(own.key),
+		wireGuardKeyFile: []byte(wireGuard.String() + "\n"), wireGuardPubFile: []byte(wireGuard.PublicKey().String() + "\n"),
+	})
+}
+
+func memberTemplate(s Subject, number uint64) *x509.Certificate {
 	template := &x509.Certificate{
-		Subject:  pkix.Name{CommonName: string(s.Name), Organization: []string{string(s.Operator)}},
+		Subject:  pkix.Name{CommonName: string(s.Name), Organization: []string{string(s.Operator)}, SerialNumber: strconv.FormatUint(number, 10)},
 		NotAfter: time.Now().AddDate(memberYears, 0, 0), KeyUsage: x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
 	}
@@ -176,23 +176,31 @@ func memberTemplate(s Subject) *x509.Certificate {
 	return template
 }
 
-// issue makes a key and its certificate, self-signed where ca is nil.
-func issue(template, ca *x509.Certificate, caKey ed25519.PrivateKey) (certPEM, keyPEM []byte, err error) {
-	public, private, err := ed25519.GenerateKey(nil)
-	if err != nil {
-		return nil, nil, err
-	}
-	if ca == nil {
-		ca, caKey = template, private
-	}
+// numberOf returns the serial of the bulletin that brought a certificate, or zero if it is older than any.
+func numberOf(cert *x509.Certificate) uint64 {
+	number, _ := strconv.ParseUint(cert.Subject.SerialNumber, 10, 64)
+	return number
+}
+
+func issue(template, ca *x509.Certificate, public ed25519.PublicKey, caKey ed25519.PrivateKey) (*x509.Certificate, error) {
 	template.NotBefore = time.Now().Add(-backdating)
-	certDER, err := x509.CreateCertificate(rand.Reader, template, ca, public, caKey)
-	if err != nil {
-		return nil, nil, err
+	if template.NotAfter.After(ca.NotAfter) {
+		template.NotAfter = ca.NotAfter
 	}
-	keyDER, err := x509.MarshalPKCS8PrivateKey(private)
-	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certDER}),
-		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER}), err
+	der, err := x509.CreateCertificate(rand.Reader, template, ca, public, caKey)
+	if err != nil {
+		return nil, err
+	}
+	return x509.ParseCertificate(der)
+}
+
+func certificatePEM(cert *x509.Certificate) []byte {
+	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Raw})
+}
+
+func keyPEM(key ed25519.PrivateKey) []byte {
+	der, _ := x509.MarshalPKCS8PrivateKey(key) // fails only for a kind of key that it does not know
+	return pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der})
 }
 
 func writeFiles(dir string, files map[string][]byte) error {

@@ -27,7 +27,7 @@ func Revoke(dir string, name ids.PoP, prefixes []netip.Prefix) ([]netip.Prefix, 
 }
 
 func amendGrants(dir string, name ids.PoP, change func([]netip.Prefix) ([]netip.Prefix, error)) (granted []netip.Prefix, err error) {
-	err = amend(dir, func(r *Roster) (err error) {
+	err = amend(dir, func(r *draft) (err error) {
 		i := slices.IndexFunc(r.Members, func(m Member) bool { return m.Name == name })
 		if i < 0 {
 			return fmt.Errorf("the federation has no member named %s", name)
@@ -52,7 +52,7 @@ func union(prefixes, more []netip.Prefix) []netip.Prefix {
 
 // AddPool gives the federation in dir a pool for a family that has none.
 func AddPool(dir string, pool netip.Prefix) error {
-	return amend(dir, func(r *Roster) error { return r.addPool(pool) })
+	return amend(dir, func(r *draft) error { return r.addPool(pool) })
 }
 
 // minPoolHostBits leaves addresses between a pool's first and last, which no customer gets.

@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"crypto/ed25519"
 	"crypto/sha256"
-	"crypto/tls"
 	"crypto/x509"
 	"encoding/base64"
 	"encoding/pem"
@@ -16,11 +15,10 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
-	"time"
+	"sync/atomic"
 
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
-	"outrider/api"
 	"outrider/internal/ids"
 	"outrider/internal/parse"
 	"outrider/internal/textfile"
@@ -36,6 +34,7 @@ const (
 	wireGuardKeyFile = "wireguard.key"
 	wireGuardPubFile = "wireguard.pub"
 	rosterFile       = "federation.yaml"
+	bulletinFile     = "bulletin.pem"
 )
 
 const (
@@ -70,25 +69,43 @@ func SubjectOf(cert *x509.Certificate) Subject {
 
 // Identity is one member's credentials. It is safe for concurrent use.
 type Identity struct {
-	// Member is this member's entry in Roster.
+	// Member is this member's entry in Roster, with the roles of its certificate.
 	Member
-	Roster       Roster
+	// Roster is as it was at the start; see Current.
+	Roster Roster
+	// GossipKey is the newest at the start; see GossipKeys.
 	GossipKey    []byte
 	WireGuardKey wgtypes.Key
 
-	cert  *x509.Certificate
-	key   ed25519.PrivateKey
+	dir   string
+	ca    *x509.Certificate
 	roots *x509.CertPool
 
-	mu      sync.Mutex
-	trusted map[string]*x509.Certificate // by DER; only those that the CA issued
+	// Signing and checking read these without a lock, so that they never wait for the disk.
+	own     atomic.Pointer[keyPair]
+	edition atomic.Pointer[edition]
+	trusted certificateCache
+
+	mu      sync.Mutex // orders changes, and guards the rest
+	ring    keyRing
+	changed chan struct{}
+	// stored is the file that keeps the bulletin, and unstored why it lacks the newest.
+	stored   string
+	unstored error
+	// rosterIgnored says that the directory's federation.yaml holds changes that its bulletin lacks.
+	rosterIgnored bool
 }
 
-// Load reads a member's directory, as `federation add` made it.
+type keyPair struct {
+	cert *x509.Certificate
+	key  ed25519.PrivateKey
+}
+
+// Load reads a member's directory, as `federation add` or `federation join` made it.
 func Load(dir string) (*Identity, error) {
 	id, err := load(dir)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("identity: %w; `outrider federation add` makes this directory as DIR/members/NAME", err)
+		return nil, fmt.Errorf("identity: %w; `outrider federation add` makes this directory as DIR/members/NAME, or `federation request` and `join` do", err)
 	} else if err != nil {
 		return nil, fmt.Errorf("identity: %w", err)
 	}
@@ -96,84 +113,61 @@ func Load(dir string) (*Identity, error) {
 }
 
 func load(dir string) (*Identity, error) {
-	id := &Identity{roots: x509.NewCertPool(), trusted: map[string]*x509.Certificate{}}
-	var err error
-	if id.cert, id.key, err = readKeyPair(filepath.Join(dir, certFile), filepath.Join(dir, keyFile)); err != nil {
-		return nil, err
-	}
-	ca, err := readPEM(filepath.Join(dir, caFile), x509.ParseCertificate)
+	cert, key, err := readKeyPair(filepath.Join(dir, certFile), filepath.Join(dir, keyFile))
 	if err != nil {
 		return nil, err
 	}
-	id.roots.AddCert(ca)
-	if _, err := id.trust(id.cert.Raw); err != nil {
-		return nil, fmt.Errorf("%s: %w", filepath.Join(dir, certFile), err)
-	}
-	if id.GossipKey, err = readLine(filepath.Join(dir, gossipKeyFile), parseGossipKey); err != nil {
+	id := &Identity{dir: dir}
+	if id.ca, err = readPEM(filepath.Join(dir, caFile), x509.ParseCertificate); err != nil {
 		return nil, err
 	}
+	id.roots = poolOf(id.ca)
+	if _, err := id.trusted.check(cert.Raw, id.roots); err != nil {
+		return nil, fmt.Errorf("%s: %w", filepath.Join(dir, certFile), err)
+	}
+	id.own.Store(&keyPair{cert, key})
 	if id.WireGuardKey, err = readLine(filepath.Join(dir, wireGuardKeyFile), parse.WireGuardKey); err != nil {
 		return nil, err
 	}
-	if id.Roster, err = ReadRoster(filepath.Join(dir, rosterFile)); err != nil {
+	e, err := id.readDirectory(cert, id.WireGuardKey)
+	if err != nil {
 		return nil, err
 	}
-	id.Roster.Fingerprint = sha256.Sum256(ca.Raw)
-	subject := SubjectOf(id.cert)
-	id.Member, _ = id.Roster.Member(subject.Name)
-	if id.Subject != subject || id.PublicKey != id.WireGuardKey.PublicKey() {
-		return nil, fmt.Errorf("%s has no member %s with this directory's operator, roles and WireGuard key; copy it again from the federation's directory",
-			filepath.Join(dir, rosterFile), subject.Name)
+	if e.signed == nil {
+		key, err := readLine(filepath.Join(dir, gossipKeyFile), parseGossipKey)
+		if err != nil {
+			return nil, fmt.Errorf("%s has no %s, and %w", dir, bulletinFile, err)
+		}
+		id.ring = keyRing{{key: key}}
+	}
+	if id.startFrom(e); len(id.ring) == 0 {
+		return nil, fmt.Errorf("%s has no gossip key for this certificate, which is revoked or newer; copy the newest bulletin, or renew with `outrider federation request`",
+			filepath.Join(dir, bulletinFile))
 	}
 	return id, nil
 }
 
-// Sign signs content with the member's key.
-func (id *Identity) Sign(content []byte) (certificate, signature []byte) {
-	return id.cert.Raw, ed25519.Sign(id.key, content)
-}
-
-// Verify checks that a member of the federation signed content.
-func (id *Identity) Verify(content, certificate, signature []byte) (Subject, error) {
-	cert, err := id.trust(certificate)
+// readDirectory returns the bulletin in the member's directory, or else its bare roster.
+func (id *Identity) readDirectory(cert *x509.Certificate, wireGuard wgtypes.Key) (*edition, error) {
+	rosterName, bulletinName := filepath.Join(id.dir, rosterFile), filepath.Join(id.dir, bulletinFile)
+	roster, err := ReadRoster(rosterName)
 	if err != nil {
-		return Subject{}, err
+		return nil, err
 	}
-	key, ok := cert.PublicKey.(ed25519.PublicKey)
-	if !ok || !ed25519.Verify(key, content, signature) {
-		return Subject{}, fmt.Errorf("the signature is not %s's", cert.Subject.CommonName)
+	roster.Fingerprint = sha256.Sum256(id.ca.Raw)
+	subject := SubjectOf(cert)
+	if m, _ := roster.Member(subject.Name); !m.backs(subject) || m.PublicKey != wireGuard.PublicKey() {
+		return nil, fmt.Errorf("%s has no member %s with this directory's operator, roles and WireGuard key; copy it again from the federation's directory",
+			rosterName, subject.Name)
 	}
-	return SubjectOf(cert), nil
-}
-
-func (id *Identity) trust(der []byte) (*x509.Certificate, error) {
-	id.mu.Lock()
-	defer id.mu.Unlock()
-	if cert := id.trusted[string(der)]; cert != nil && time.Now().Before(cert.NotAfter) {
-		return cert, nil
+	e, err := readEdition(bulletinName, id.ca)
+	if errors.Is(err, fs.ErrNotExist) {
+		return &edition{roster: roster}, nil
+	} else if err != nil {
+		return nil, err
 	}
-	cert, err := x509.ParseCertificate(der)
-	if err == nil {
-		_, err = cert.Verify(x509.VerifyOptions{Roots: id.roots, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}})
-	}
-	if err != nil {
-		return nil, fmt.Errorf("not a valid certificate of this federation: %w", err)
-	}
-	id.trusted[string(der)] = cert
-	return cert, nil
-}
-
-// TLS returns the settings for either end of a connection to the coordinator.
-// Each end accepts only members, and a client accepts only a coordinator.
-func (id *Identity) TLS() *tls.Config {
-	return &tls.Config{
-		MinVersion:   tls.VersionTLS13,
-		Certificates: []tls.Certificate{{Certificate: [][]byte{id.cert.Raw}, PrivateKey: id.key, Leaf: id.cert}},
-		RootCAs:      id.roots,
-		ServerName:   api.CoordinatorName,
-		ClientCAs:    id.roots,
-		ClientAuth:   tls.RequireAndVerifyClientCert,
-	}
+	id.rosterIgnored = !bytes.Equal(roster.marshal(), e.roster.marshal()) && writtenAfter(rosterName, bulletinName)
+	return e, nil
 }
 
 func readLine[T any](name string, parse func(string) (T, error)) (T, error) {

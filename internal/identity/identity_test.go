@@ -43,7 +43,7 @@ func TestMembersKnowEachOtherAndNoStranger(t *testing.T) {
 
 func TestSecretsAreTheOwnersAloneAndTheCAKeyStaysHome(t *testing.T) {
 	dir := identitytest.Dir(t, "a")
-	for _, name := range []string{"ca-key.pem", "gossip.key", "members/a/key.pem", "members/a/gossip.key", "members/a/wireguard.key"} {
+	for _, name := range []string{"ca-key.pem", "members/a/key.pem", "members/a/wireguard.key"} {
 		if info, err := os.Stat(filepath.Join(dir, name)); err != nil || info.Mode().Perm() != 0o600 {
 			t.Errorf("%s: %v, %v", name, info, err)
 		}
@@ -59,11 +59,11 @@ func TestNothingIsOverwritten(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	second := pop("b", "192.0.2.2")
+	second := pop("b", before.Address.String())
 	second.Coordinator = true
 	testenv.WantError(t, identity.Init(dir, identity.Roster{}), "already holds a federation")
 	testenv.WantError(t, identity.Add(dir, pop("a", "192.0.2.1")), "already has a member named a")
-	testenv.WantError(t, identity.Add(dir, second), "a is the coordinator already")
+	testenv.WantError(t, identity.Add(dir, second), "a already coordinates on")
 	testenv.WantError(t, identity.Add(dir, pop("b", before.Address.String())), "already gossips")
 	testenv.WantError(t, identity.Add(dir, pop("b", "0.0.0.0")), "cannot reach")
 	testenv.WantError(t, identity.Add(t.TempDir(), pop("b", "192.0.2.2")), "federation init")

@@ -10,7 +10,7 @@ import (
 // oneBox is the only member of the federation that a node without an identity makes for itself.
 var oneBox = Member{
 	Subject: Subject{Name: "local", Operator: "local", PoP: true, Coordinator: true},
-	Address: netip.AddrFrom4([4]byte{127, 0, 0, 1}), APIPort: DefaultAPIPort,
+	Address: netip.AddrFrom4([4]byte{127, 0, 0, 1}), APIPort: DefaultAPIPort, RaftPort: DefaultRaftPort,
 }
 
 // OneBoxDir is where a node without an identity keeps the one that it makes.

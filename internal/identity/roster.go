@@ -21,6 +21,7 @@ import (
 const (
 	DefaultGossipPort = 7946
 	DefaultAPIPort    = 7947
+	DefaultRaftPort   = 7948
 )
 
 const (
@@ -60,9 +61,9 @@ func ParseFingerprint(text string) (Fingerprint, error) {
 type Member struct {
 	Subject
 	// Index is the member's number, from 1. It picks the internal addresses.
-	Index               int
-	Address             netip.Addr
-	GossipPort, APIPort uint16
+	Index                         int
+	Address                       netip.Addr
+	GossipPort, APIPort, RaftPort uint16
 	// SCION is the address of the PoP's backbone socket, or empty.
 	SCION string
 	// BackboneIP is its socket on an IP backbone, or zero.
@@ -78,6 +79,14 @@ func (m Member) GossipAddr() netip.AddrPort { return netip.AddrPortFrom(m.Addres
 // APIAddr is where the member's coordinator listens.
 func (m Member) APIAddr() netip.AddrPort { return netip.AddrPortFrom(m.Address, m.APIPort) }
 
+// RaftAddr is where the member's coordinator meets the others.
+func (m Member) RaftAddr() netip.AddrPort { return netip.AddrPortFrom(m.Address, m.RaftPort) }
+
+// backs says whether the member is all that a certificate claims.
+func (m Member) backs(s Subject) bool {
+	return s.Name == m.Name && s.Operator == m.Operator && (m.PoP || !s.PoP) && (m.Coordinator || !s.Coordinator)
+}
+
 func (r Roster) find(match func(Member) bool) (Member, bool) {
 	if i := slices.IndexFunc(r.Members, match); i >= 0 {
 		return r.Members[i], true
@@ -90,9 +99,14 @@ func (r Roster) Member(name ids.PoP) (Member, bool) {
 	return r.find(func(m Member) bool { return m.Name == name })
 }
 
-// Coordinator finds the member that coordinates.
+// Coordinator finds the first member that coordinates.
 func (r Roster) Coordinator() (Member, bool) {
 	return r.find(func(m Member) bool { return m.Coordinator })
+}
+
+// Coordinators returns the members that coordinate.
+func (r Roster) Coordinators() []Member {
+	return slices.DeleteFunc(slices.Clone(r.Members), func(m Member) bool { return !m.Coordinator })
 }
 
 // PoPs returns the members that run a node.
@@ -137,8 +151,8 @@ func (r Roster) admit(m Member) error {
 			return fmt.Errorf("the federation already has a member named %s", m.Name)
 		case other.Index == m.Index:
 			return fmt.Errorf("%s already has index %d", other.Name, m.Index)
-		case other.Coordinator && m.Coordinator:
-			return fmt.Errorf("%s is the coordinator already, and a federation has one", other.Name)
+		case other.Coordinator && m.Coordinator && (other.APIAddr() == m.APIAddr() || other.RaftAddr() == m.RaftAddr()):
+			return fmt.Errorf("%s already coordinates on %s and %s; give another --api-port and --raft-port", other.Name, other.APIAddr(), other.RaftAddr())
 		case other.PoP && m.PoP && other.GossipAddr() == m.GossipAddr():
 			return fmt.Errorf("%s already gossips on %s", other.Name, m.GossipAddr())
 		case m.SCION != "" && other.SCION == m.SCION:
@@ -204,7 +218,7 @@ func ReadRoster(name string) (Roster, error) {
 }
 
 func readMember(entry yamlfile.Node) Member {
-	m := entry.Mapping("name", "operator", "pop", "coordinator", "index", "address", "gossip_port", "api_port", "scion",
+	m := entry.Mapping("name", "operator", "pop", "coordinator", "index", "address", "gossip_port", "api_port", "raft_port", "scion",
 		"backbone_ip", "prefixes", "public_key")
 	return Member{
 		Subject: Subject{
@@ -217,6 +231,7 @@ func readMember(entry yamlfile.Node) Member {
 		Address:    yamlfile.Required(m.Get("address"), parse.Addr),
 		GossipPort: yamlfile.Optional(m.Get("gossip_port"), parse.Port, DefaultGossipPort),
 		APIPort:    yamlfile.Optional(m.Get("api_port"), parse.Port, DefaultAPIPort),
+		RaftPort:   yamlfile.Optional(m.Get("raft_port"), parse.Port, DefaultRaftPort),
 		SCION:      yamlfile.Optional(m.Get("scion"), ParseSCION, ""),
 		BackboneIP: yamlfile.Optional(m.Get("backbone_ip"), ParseBackboneIP, netip.AddrPort{}),
 		Prefixes:   yamlfile.Each(m.Get("prefixes"), parse.Prefix),
@@ -226,7 +241,7 @@ func readMember(entry yamlfile.Node) Member {
 
 func (r Roster) marshal() []byte {
 	var b bytes.Buffer
-	fmt.Fprintf(&b, "# Written by `outrider federation`. Every member needs the same copy.\nversion: %d\n", rosterVersion)
+	fmt.Fprintf(&b, "# Written by `outrider federation`. Where there is a bulletin.pem, members read the roster from that.\nversion: %d\n", rosterVersion)
 	if r.AS != 0 {
 		fmt.Fprintf(&b, "as: %d\n", r.AS)
 	}
@@ -239,6 +254,9 @@ func (r Roster) marshal() []byte {
 	for _, m := range r.Members {
 		fmt.Fprintf(&b, "  - name: %q\n    operator: %q\n    pop: %t\n    coordinator: %t\n    index: %d\n", m.Name, m.Operator, m.PoP, m.Coordinator, m.Index)
 		fmt.Fprintf(&b, "    address: %q\n    gossip_port: %d\n    api_port: %d\n    public_key: %q\n", m.Address, m.GossipPort, m.APIPort, m.PublicKey)
+		if m.RaftPort != DefaultRaftPort {
+			fmt.Fprintf(&b, "    raft_port: %d\n", m.RaftPort)
+		}
 		if m.SCION != "" {
 			fmt.Fprintf(&b, "    scion: %q\n", m.SCION)
 		}

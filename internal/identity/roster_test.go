@@ -35,7 +35,7 @@ members:
 		AS: 64512, Internal4: netip.MustParsePrefix("198.19.255.0/24"), Internal6: netip.MustParsePrefix("2001:db8:ffff::/64"),
 		Members: []Member{{
 			Subject: Subject{Name: "ams", Operator: "alpha", PoP: true, Coordinator: true}, Index: 3,
-			Address: netip.MustParseAddr("198.19.0.2"), GossipPort: 1001, APIPort: 1002,
+			Address: netip.MustParseAddr("198.19.0.2"), GossipPort: 1001, APIPort: 1002, RaftPort: DefaultRaftPort,
 			SCION: "1-ff00:0:110,198.19.0.2:30100", PublicKey: wgtypes.Key{1},
 		}},
 	})
