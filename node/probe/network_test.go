@@ -28,6 +28,7 @@ func TestNetwork(t *testing.T) {
 		}
 	}
 	t.Run("sparing", w.testSparing)
+	t.Run("a moved round trip spares nobody", w.testMovedRoundTrip)
 	t.Run("sequential IDs", w.testSequentialIDs)
 	t.Run("reflect-scan", w.testReflect)
 }
@@ -138,14 +139,33 @@ func (w world) testSparing(t *testing.T) {
 	hint := TraceHint{Wait: time.Minute}.After(expectPath(t, p, want[3], TraceHint{}, want...))
 	sent, asked := w.pop.count(t, "meta nfproto ipv4"), w.left.count(t, "icmp type time-exceeded ip saddr "+want[1].String())
 	const rounds = 50
+	jolts, before := 1, time.Duration(0) // on a busy machine the round trip moves, and all are asked
 	for range rounds {
-		_, path := trace(t, p, want[3], hint)
+		got, path := trace(t, p, want[3], hint)
 		testenv.Equal(t, path, want)
+		if movedFar(before, got.Hops[3].RTT) {
+			jolts++
+		}
+		before = got.Hops[3].RTT
 	}
-	allowed := routerBurst + int(time.Since(began).Seconds())*routerRate + 1
+	allowed := routerBurst + int(time.Since(began).Seconds())*routerRate + 1 + jolts
 	if asked() > allowed || sent() > rounds+3*allowed {
 		t.Errorf("%d rounds took %d packets, %d for one router, which is allowed %d", rounds, sent(), asked(), allowed)
 	}
+}
+
+// The remembered path has another router and another round trip, but the same length.
+func (w world) testMovedRoundTrip(t *testing.T) {
+	want, p := w.keepLeft(t, v4), w.pop.open(t, unlimited)
+	hint := TraceHint{Wait: time.Minute}.After(expectPath(t, p, want[3], TraceHint{}, want...))
+	for _, path := range p.memory.paths {
+		path[2].from, path[4].rtt = v4(4, 2), time.Hour
+		for range 2 * routerBurst {
+			p.memory.charge(path, time.Now())
+		}
+	}
+	_, path := trace(t, p, want[3], hint)
+	testenv.Equal(t, path, want)
 }
 
 func (w world) testRoundTrips(t *testing.T, at func(int, int) netip.Addr) {

@@ -112,7 +112,7 @@ func (t *tracer) run(ctx context.Context, way Way) error {
 	if err := t.wave(ctx, ttls, false); err != nil {
 		return err
 	}
-	if !t.matches(last) {
+	if !t.matches(last) || movedFar(last[len(last)-1].rtt, t.seen[t.length()].rtt) {
 		method := t.Method
 		if err := t.explore(ctx, spared); err != nil {
 			return err
@@ -133,6 +133,11 @@ func (t *tracer) run(ctx context.Context, way Way) error {
 	}
 	memory.remember(t.flow(way), path, time.Now())
 	return nil
+}
+
+// movedFar reports whether a round trip has changed by more than jitter would: a path as long as the last may still be another.
+func movedFar(before, now time.Duration) bool {
+	return (now - before).Abs() > max(10*time.Millisecond, before/4)
 }
 
 // matches reports whether the path ends as the last did, and no router says otherwise.
