@@ -69,6 +69,14 @@ func TestEveryConditionCanPassAndFail(t *testing.T) {
 			}
 		}
 	}
+	answers := func(names ...string) change {
+		return func(v *view) {
+			v.visits = map[flow]map[string]int{acmeBank: {}}
+			for _, name := range names {
+				v.visits[acmeBank][name]++
+			}
+		}
+	}
 	calm := func(*view) {}
 	distant := hijack{prefix: half, via: "edge", scope: "isp-b"}
 	climbs := both(hears("edge", bird.Route{Prefix: half, From: attacker, Best: true}), hears("region", bird.Route{Prefix: half, From: "edge", Best: true}))
@@ -118,6 +126,11 @@ func TestEveryConditionCanPassAndFail(t *testing.T) {
 		"private":               {private(acmeBank), silent, both(silent, crosses("core", "isp-b", true)), "from core to isp-b"},
 		"private by silence":    {private(acmeBank), silent, both(silent, stalled), "has stopped"},
 		"leavesBy":              {leavesBy("b", acmeBank), both(silent, crosses("b", "isp-b", false)), calm, "leaves by PoP a"},
+		"takes":                 {takes("isp-b", "bank", acmeBank), crosses("isp-b", "bank", false), calm, "does not"},
+		"someIPv4":              {someIPv4(atShop), counted(1, 0), counted(0, 1), "0 over IPv4"},
+		"answeredBy":            {answeredBy("bank", acmeBank), answers("bank"), answers("bank", "impostor"), "[bank impostor]"},
+		"fooled":                {fooled(acmeBank), answers("bank", "impostor"), answers("bank"), "none of"},
+		"answeredBy nobody":     {answeredBy("bank", acmeBank), answers("bank"), calm, "answered by []"},
 		"untouched BGP":         {untouched(), calm, popA(popView{bgpChanges: 2}), "BGP updates"},
 	} {
 		t.Run(name, func(t *testing.T) {

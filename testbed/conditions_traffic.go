@@ -102,6 +102,17 @@ func entersBy(pop string, flows ...flow) condition {
 	}}
 }
 
+// takes: the flow's packets cross the link from one AS to another.
+func takes(from, to string, f flow) condition {
+	want := fmt.Sprintf("%s goes from %s to %s", f, from, to)
+	return condition{want, func(s span) (string, bool) {
+		if s.packets(crossing{hop{from: from, to: to}, f, false}) == 0 {
+			return "it does not", false
+		}
+		return want, true
+	}}
+}
+
 func (s span) describeRoundTrip(flows []flow) string {
 	if len(flows) != 1 || len(s.roundTrips(flows[0])) == 0 {
 		return ""

@@ -30,6 +30,11 @@ func (l *lab) startFederation(ctx context.Context) error {
 	if err := l.writeROAs(l.topology.unsigned); err != nil {
 		return err
 	}
+	if l.topology.related {
+		if err := l.writeRelationships(); err != nil {
+			return err
+		}
+	}
 	for i, p := range l.topology.pops {
 		config := l.nodeConfig(i, p)
 		for j, c := range l.topology.customersOf(p.name) {

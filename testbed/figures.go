@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"outrider/testbed/wire"
@@ -12,7 +13,9 @@ import (
 // Figures measure an attack. A time is nil where the event that ends it never came.
 type Figures struct {
 	// Detect runs from the first diverted reply reaching a PoP to the alarm.
-	Detect *time.Duration
+	// If ByProbes, they came first, and it runs from the first packet at the attacker to their alarm.
+	Detect   *time.Duration
+	ByProbes bool
 	// Order runs from the collector's first bad update reaching a PoP to the order.
 	Order *time.Duration
 	// Mitigate runs from the first packet at the attacker to the last.
@@ -32,13 +35,17 @@ func between(from, to time.Time) *time.Duration {
 
 // measure works out one attack's figures. They include a time to safety only if the attacker's counter stopped.
 func measure(t topology, a *attack, stopped bool, responses []Event) Figures {
-	var raised, ordered time.Time
+	var raised, probed, ordered time.Time
 	for _, e := range slices.SortedFunc(slices.Values(responses), func(a, b Event) int { return a.Time.Compare(b.Time) }) {
 		prefix, err := netip.ParsePrefix(e.Prefix)
 		switch {
 		case err != nil:
 		case e.Kind == kindOrder && ordered.IsZero() && prefix == a.prefix && e.Time.After(a.announced):
 			ordered = e.Time
+		case e.Kind == kindAlarm && strings.HasPrefix(e.Text, "probes to "):
+			if probed.IsZero() && raised.IsZero() && prefix.Overlaps(a.prefix) && e.Time.After(a.announced) {
+				probed = e.Time
+			}
 		case e.Kind == kindAlarm && raised.IsZero() && !e.Time.Before(a.first):
 			for f := range a.began {
 				if e.PoP == t.popOf(f.client.site) && prefix.Contains(f.server.addr) {
@@ -48,9 +55,14 @@ func measure(t topology, a *attack, stopped bool, responses []Event) Figures {
 		}
 	}
 	figures := Figures{Detect: between(a.firstReply, raised), Order: between(a.reported, ordered), PacketsExposed: a.exposed}
+	if !probed.IsZero() {
+		figures.Detect, figures.ByProbes = between(a.first, probed), true
+	}
 	if stopped {
 		figures.Mitigate = between(a.first, a.last)
-		figures.ReplyToSafe = between(a.firstReply, a.last)
+		if !a.firstReply.After(a.last) { // from a blackhole no reply comes until it is cured
+			figures.ReplyToSafe = between(a.firstReply, a.last)
+		}
 		figures.AnnounceToSafe = between(a.announced, a.last)
 	}
 	return figures
@@ -92,7 +104,7 @@ func worst(all []Figures) *Figures {
 		w = Figures{
 			Detect: longer(w.Detect, f.Detect), Order: longer(w.Order, f.Order), Mitigate: longer(w.Mitigate, f.Mitigate),
 			ReplyToSafe: longer(w.ReplyToSafe, f.ReplyToSafe), AnnounceToSafe: longer(w.AnnounceToSafe, f.AnnounceToSafe),
-			PacketsExposed: w.PacketsExposed + f.PacketsExposed,
+			ByProbes: w.ByProbes || f.ByProbes, PacketsExposed: w.PacketsExposed + f.PacketsExposed,
 		}
 	}
 	return &w
@@ -100,7 +112,9 @@ func worst(all []Figures) *Figures {
 
 func (f Figures) String() string {
 	text := "no delay alarm"
-	if f.Detect != nil {
+	if f.Detect != nil && f.ByProbes {
+		text = fmt.Sprintf("probe alarm %d ms after the first stolen packet", f.Detect.Milliseconds())
+	} else if f.Detect != nil {
 		text = fmt.Sprintf("alarm %d ms after the first diverted reply", f.Detect.Milliseconds())
 	}
 	if f.Order != nil {

@@ -96,6 +96,27 @@ func TestFiguresStartAtTheFirstDivertedReply(t *testing.T) {
 	}
 }
 
+func TestBlackholeIsTimedFromTheFirstStolenPacket(t *testing.T) {
+	at := func(ms int64) time.Time { return time.UnixMilli(1e6 + ms) }
+	ms := func(n int) *time.Duration { return new(time.Duration(n) * time.Millisecond) }
+	s := newSniffer(standardTopology(), []flow{acmeBank}, &timeline{})
+	read, stolen := s.follow(hijack{prefix: bank.v4, via: "isp-a"}), s.on(hop{from: "isp-a", to: attacker})
+	probe := acmeBank
+	probe.client.addr = linkAddresses(1, 4, 2)[0].Addr()
+	stolen(frameOf(t, acmeBank, false, 1, 1), at(100))
+	stolen(frameOf(t, acmeBank, false, 1, 1), at(500))
+	stolen(frameOf(t, probe, false, 1, 1), at(600))
+	s.on(hop{from: "isp-a", to: "a"})(frameOf(t, acmeBank, true, 1, 101), at(900))
+	got := measure(standardTopology(), &attack{diversion: read(), announced: at(0)}, true, []Event{
+		{Time: at(200), Kind: kindAlarm, PoP: "a", Prefix: news.v4.String(), Text: "probes to another prefix"},
+		{Time: at(400), Kind: kindAlarm, PoP: "a", Prefix: bank.v4.String(), Text: "probes to bank"},
+		{Time: at(950), Kind: kindAlarm, PoP: "a", Prefix: bank.v4.String(), Text: "the round trip rose"},
+	})
+	if diff := cmp.Diff(Figures{Detect: ms(300), ByProbes: true, Mitigate: ms(400), AnnounceToSafe: ms(500)}, got); diff != "" {
+		t.Error(diff)
+	}
+}
+
 func bmpUpdate(t *testing.T, prefix netip.Prefix, path ...uint32) []byte {
 	t.Helper()
 	update := bgp.NewBGPUpdateMessage(nil, []bgp.PathAttributeInterface{

@@ -2,6 +2,7 @@ package testbed
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -90,11 +91,28 @@ func (l *lab) addHost(name string, as ids.ASN, originate ...netip.Prefix) error 
 	return os.Mkdir(h.dir, 0o755)
 }
 
+// sparing is the one transit AS that keeps Linux's limit on ICMP errors: a burst of six, then one a second for each destination.
+const sparing = "core"
+
+// answerFrom gives a transit router addresses of its own AS for its ICMP errors. It stands for a whole
+// AS, most of whose routers have such addresses, whereas its links may be numbered by its neighbours.
+func (h *host) answerFrom(own dual) error {
+	h.router.Config.Sources = []netip.Addr{own[0].Addr(), own[1].Addr()}
+	if err := h.addAddresses(h.router.Config.Sources...); err != nil || h.name == sparing {
+		return err
+	}
+	// That leaves the limit on all errors together, as a hardware router has one.
+	return errors.Join(h.ns.Sysctl("net/ipv4/icmp_ratelimit", "0"), h.ns.Sysctl("net/ipv6/icmp/ratelimit", "0"))
+}
+
 // buildInternet makes the namespaces and their links, and starts nothing.
 func (l *lab) buildInternet() error {
 	for i, t := range l.topology.transits {
 		own := transitPrefixes(i)
 		if err := l.addHost(t.name, t.as, own[:]...); err != nil {
+			return err
+		}
+		if err := l.hosts[t.name].answerFrom(l.topology.routerOf(t.name)); err != nil {
 			return err
 		}
 	}

@@ -38,6 +38,7 @@ type lab struct {
 	followed  time.Time // until when an earlier follower showed them
 	streams   map[flow]*traffic.Stream
 	trickles  map[flow]*traffic.Trickle
+	visitors  map[flow]*traffic.Visitor
 	attacks   []*attack
 	counters  map[tally]func() (counts, error)
 	outages   Outages
@@ -85,6 +86,9 @@ func (l *lab) setUp(ctx context.Context) error {
 	if err := l.buildInternet(); err != nil {
 		return err
 	}
+	if err := l.startServers(ctx); err != nil {
+		return err
+	}
 	if err := l.startFederation(ctx); err != nil {
 		return err
 	}
@@ -112,6 +116,12 @@ func (l *lab) setUp(ctx context.Context) error {
 		return err
 	}
 	if err := l.awaitCollector(ctx); err != nil {
+		return err
+	}
+	if err := l.awaitLocated(ctx); err != nil {
+		return err
+	}
+	if err := l.startVisits(ctx); err != nil {
 		return err
 	}
 	return l.settle(ctx)

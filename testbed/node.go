@@ -19,19 +19,17 @@ import (
 // node is a PoP with `outrider node` running on it.
 type node struct {
 	*host
-	config  string
-	process *process
-	watch   *kernelWatch
-	found   []string // the kernel's state before the node started
+	config   string
+	settings *nodeConfig
+	process  *process
+	watch    *kernelWatch
+	found    []string // the kernel's state before the node started
 }
 
 func (l *lab) startNode(h *host, config *nodeConfig) error {
-	n := &node{host: h, config: filepath.Join(h.dir, "outrider.yaml")}
-	text, err := yaml.Marshal(config)
+	n := &node{host: h, config: filepath.Join(h.dir, "outrider.yaml"), settings: config}
+	err := n.writeConfig()
 	if err != nil {
-		return err
-	}
-	if err := os.WriteFile(n.config, text, 0o644); err != nil {
 		return err
 	}
 	if n.found, err = h.kernelState(); err != nil {
@@ -43,6 +41,14 @@ func (l *lab) startNode(h *host, config *nodeConfig) error {
 	l.cleanups = append(l.cleanups, n.watch.close)
 	l.nodes[h.name] = n
 	return l.launch(n)
+}
+
+func (n *node) writeConfig() error {
+	text, err := yaml.Marshal(n.settings)
+	if err != nil {
+		return err
+	}
+	return os.WriteFile(n.config, text, 0o644)
 }
 
 func (l *lab) launch(n *node) (err error) {
@@ -126,6 +132,7 @@ type status struct {
 	PoP        string `json:"pop"`
 	Online     bool   `json:"online"`
 	Profiled   int    `json:"profiled"`
+	Located    int    `json:"located"`
 	Alarms     int    `json:"alarms"`
 	SessionsUp int    `json:"sessions_up"`
 	Sessions   int    `json:"sessions"`

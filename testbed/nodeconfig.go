@@ -36,10 +36,14 @@ type nodeConfig struct {
 		ListenPort uint16         `yaml:"listen_port"`
 		Addresses  []netip.Prefix `yaml:"addresses"`
 	} `yaml:"tunnel,omitempty"`
-	Customers   []customerConfig `yaml:"customers,omitempty"`
-	OnAlarm     string           `yaml:"on_alarm,omitempty"`
-	Feeds       []feedConfig     `yaml:"feeds,omitempty"`
-	Rules       []ruleConfig     `yaml:"rules,omitempty"`
+	Customers []customerConfig `yaml:"customers,omitempty"`
+	OnAlarm   string           `yaml:"on_alarm,omitempty"`
+	Feeds     []feedConfig     `yaml:"feeds,omitempty"`
+	Rules     []ruleConfig     `yaml:"rules,omitempty"`
+	Probes    *probesConfig    `yaml:"probes,omitempty"`
+	Checks    struct {
+		Relationships string `yaml:"relationships"`
+	} `yaml:"checks,omitempty"`
 	Coordinator struct {
 		HoldDown time.Duration `yaml:"hold_down"`
 	} `yaml:"coordinator,omitempty"`
@@ -63,7 +67,7 @@ type ruleConfig struct {
 	Prefixes   []netip.Prefix `yaml:"prefixes,flow"`
 	Origins    []ids.ASN      `yaml:"origin_asns,flow"`
 	Neighbors  []ids.ASN      `yaml:"neighbors,flow"`
-	Mitigation string         `yaml:"mitigation"`
+	Mitigation string         `yaml:"mitigation,omitempty"`
 }
 
 type upstreamConfig struct {
@@ -99,7 +103,11 @@ func (l *lab) nodeConfig(index int, p pop) *nodeConfig {
 		feed := feedConfig{Name: collector}
 		feed.BMP.Listen, feed.BMP.Allow = l.station(), []netip.Prefix{alone(l.hosts[collector].public())}
 		c.Feeds = append(c.Feeds, feed)
+		if l.topology.related {
+			c.Checks.Relationships = l.relationshipsFile()
+		}
 	}
+	c.Probes = l.topology.probes.config(p.name)
 	if p.coordinator {
 		c.Coordinator.HoldDown = holdDown
 	}
@@ -109,7 +117,11 @@ func (l *lab) nodeConfig(index int, p pop) *nodeConfig {
 func (c *nodeConfig) enrol(who customer, key wgtypes.Key, inTunnel dual) {
 	c.Prefixes = append(c.Prefixes, prefixConfig{who.v4, who.name, who.mitigation}, prefixConfig{who.v6, who.name, who.mitigation})
 	if who.cure != "" {
-		c.Rules = append(c.Rules, ruleConfig{[]netip.Prefix{who.v4, who.v6}, []ids.ASN{who.as}, []ids.ASN{sbasAS}, who.cure})
+		rule := ruleConfig{Prefixes: []netip.Prefix{who.v4, who.v6}, Origins: []ids.ASN{who.as}, Neighbors: []ids.ASN{sbasAS}}
+		if who.cure != byMode {
+			rule.Mitigation = who.cure
+		}
+		c.Rules = append(c.Rules, rule)
 	}
 	c.Customers = append(c.Customers, customerConfig{who.name, who.as, key.String(), []netip.Addr{inTunnel[0].Addr(), inTunnel[1].Addr()}})
 }

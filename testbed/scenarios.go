@@ -29,6 +29,7 @@ func Scenarios() []Scenario {
 	return []Scenario{
 		demo(), interceptOutbound(), interceptV6(), hijackInbound(), subprefix(), forgedOrigin(), forgedLink(), deaggregate(), restart(), falseAlarm(), quiet(),
 		customerToCustomer(), rogueCustomer(), roguePoP(), backboneCut(), popFailover(),
+		imposture(), shortDetour(), blackhole(), benignReroute(), reflectScan(),
 	}
 }
 

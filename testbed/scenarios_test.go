@@ -190,8 +190,8 @@ func (r *run) checkAttack(scenario string, last row) {
 		r.t.Error("the last row lacks mitigate_ms or packets_exposed")
 	}
 	hijackType, fromFeed := hijackTypes[scenario]
-	if (last.Order != nil) != fromFeed || (last.Detect != nil) == fromFeed {
-		r.t.Error("the last row should have order_ms if a feed showed the attack, and else detect_ms")
+	if (last.Order != nil) != (fromFeed || scenario == "reflect-scan") || (last.Detect != nil) == fromFeed {
+		r.t.Error("the last row should have order_ms if a feed showed the attack, and detect_ms if a delay or a probe did")
 	}
 	for _, kind := range []string{"alarm", "verdict", "order", "release"} {
 		if len(r.claims(kind)) == 0 && (kind != "verdict" || !fromFeed) {
@@ -224,6 +224,22 @@ func TestBlindPoPFailsTheCollectorScenarios(t *testing.T) {
 				t.Errorf("figures: %v; want exposed packets and no delay alarm", f)
 			}
 		})
+	}
+}
+
+// The delay detector, at its usual threshold, must be blind to this detour.
+func TestShortDetourFailsWithoutProbes(t *testing.T) {
+	t.Parallel()
+	scenario := shortDetour()
+	scenario.adjust = func(t *topology) {
+		shortDetour().adjust(t)
+		t.probes.off, t.surge = []string{"a", "b", "c"}, standardTopology().surge
+	}
+	scenario.patience = 6 * time.Second
+	result, err := play(t, scenario, needProduct(t))
+	wantUnmet(t, err, "acme>bank/v6 leaves by PoP a")
+	if f := result.Figures; f == nil || f.ByProbes || f.PacketsExposed == 0 {
+		t.Errorf("figures: %v; want exposed packets and no probe alarm", f)
 	}
 }
 

@@ -2,6 +2,7 @@ package testbed
 
 import (
 	"maps"
+	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -44,6 +45,8 @@ type decoder struct {
 	flows   map[uint16]flow
 	parser  *gopacket.DecodingLayerParser
 	decoded []gopacket.LayerType
+	ip4     layers.IPv4
+	ip6     layers.IPv6
 	tcp     layers.TCP
 	udp     layers.UDP
 	scion   slayers.SCION
@@ -51,7 +54,7 @@ type decoder struct {
 
 func newDecoder(flows ...flow) *decoder {
 	d := &decoder{flows: map[uint16]flow{}}
-	d.parser = gopacket.NewDecodingLayerParser(layers.LayerTypeEthernet, new(layers.Ethernet), new(layers.IPv4), new(layers.IPv6), &d.tcp, &d.udp)
+	d.parser = gopacket.NewDecodingLayerParser(layers.LayerTypeEthernet, new(layers.Ethernet), &d.ip4, &d.ip6, &d.tcp, &d.udp)
 	d.parser.IgnoreUnsupported = true
 	d.scion.RecyclePaths()
 	for _, f := range flows {
@@ -76,9 +79,21 @@ func (d *decoder) backbonePayload(frame []byte) int {
 	return len(inner.Payload)
 }
 
-// decode ignores SYNs and resets, since a PoP may probe a flow's port.
+// probe reports whether the parsed packet is from or to a PoP's own address.
+func (d *decoder) probe() bool {
+	ends := [2]net.IP{d.ip4.SrcIP, d.ip4.DstIP}
+	if slices.Contains(d.decoded, layers.LayerTypeIPv6) {
+		ends = [2]net.IP{d.ip6.SrcIP, d.ip6.DstIP}
+	}
+	return slices.ContainsFunc(ends[:], func(ip net.IP) bool {
+		addr, _ := netip.AddrFromSlice(ip)
+		return infrastructure4.Contains(addr) || infrastructure6.Contains(addr)
+	})
+}
+
+// decode ignores SYNs and resets, which carry no data, and the PoPs' probes of a flow's port.
 func (d *decoder) decode(frame []byte) (s segment, ok bool) {
-	if !d.parse(frame, layers.LayerTypeTCP) || d.tcp.SYN || d.tcp.RST {
+	if !d.parse(frame, layers.LayerTypeTCP) || d.tcp.SYN || d.tcp.RST || d.probe() {
 		return s, false
 	}
 	if s.flow, ok = d.flows[uint16(d.tcp.DstPort)]; !ok {

@@ -66,19 +66,26 @@ func (l *lab) advanceUntil(ctx context.Context, limit time.Duration, conditions 
 // hold lets time pass, and requires every span of it to meet the conditions.
 func hold(length time.Duration, conditions ...condition) step {
 	return func(ctx context.Context, l *lab) error {
-		start := l.latest
-		for l.latest.at.Sub(start.at) < length {
-			s, err := l.advance(ctx)
-			if err != nil {
-				return err
-			}
-			if err := judge(s, conditions); err != nil {
-				return err
-			}
+		whole, err := l.pass(ctx, length, conditions)
+		if err == nil {
+			l.show(whole, fmt.Sprintf("for %v: ", length), conditions)
 		}
-		l.show(l.since(start), fmt.Sprintf("for %v: ", length), conditions)
-		return nil
+		return err
 	}
+}
+
+func (l *lab) pass(ctx context.Context, length time.Duration, conditions []condition) (whole span, err error) {
+	start := l.latest
+	for l.latest.at.Sub(start.at) < length {
+		s, err := l.advance(ctx)
+		if err != nil {
+			return s, err
+		}
+		if err := judge(s, conditions); err != nil {
+			return s, err
+		}
+	}
+	return l.since(start), nil
 }
 
 // always requires every span from here to the scenario's end to meet the conditions.

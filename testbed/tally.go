@@ -95,6 +95,11 @@ func some(tallies ...tally) condition {
 	return tallied(list(tallies), tallies, func(c counts) bool { return c[0] > 0 && c[1] > 0 })
 }
 
+// someIPv4: the tally rises for IPv4.
+func someIPv4(t tally) condition {
+	return tallied(t.String(), []tally{t}, func(c counts) bool { return c[0] > 0 })
+}
+
 // none: each tally stands still.
 func none(tallies ...tally) condition {
 	var texts []string

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"outrider/testbed/traffic"
@@ -23,6 +24,7 @@ type Scenario struct {
 	secret   *tally          // if set, what must not reach the attacker. The hijacks then only measure bystanders
 	adjust   func(*topology) // changes the standard topology, if set
 	flows    []flow
+	visits   []flow // short connections to the topology's servers, made over and over
 	steps    []step
 	patience time.Duration // for each await, if not the usual
 }
@@ -91,14 +93,14 @@ func newLab(scenario Scenario, options Options) (*lab, error) {
 		scenario: scenario, topology: standardTopology(), engine: cmp.Or(options.Engine, "ebpf"),
 		timeline: &timeline{show: options.Show},
 		hosts:    map[string]*host{}, lines: map[hop]*wire.Line{}, nodes: map[string]*node{}, streams: map[flow]*traffic.Stream{},
-		trickles: map[flow]*traffic.Trickle{}, counters: map[tally]func() (counts, error){},
+		visitors: map[flow]*traffic.Visitor{}, trickles: map[flow]*traffic.Trickle{}, counters: map[tally]func() (counts, error){},
 	}
 	l.topology.switched = l.engine == "p4"
 	if scenario.adjust != nil {
 		scenario.adjust(&l.topology)
 	}
-	l.sniffer = newSniffer(l.topology, scenario.flows, l.timeline)
-	if len(l.sniffer.decoder.flows) != len(scenario.flows) {
+	l.sniffer = newSniffer(l.topology, slices.Concat(scenario.flows, scenario.visits), l.timeline)
+	if len(l.sniffer.decoder.flows) != len(scenario.flows)+len(scenario.visits) {
 		return nil, fmt.Errorf("two flows of scenario %s share a port", scenario.Name)
 	}
 	outrider, err := filepath.Abs(options.Outrider)

@@ -13,6 +13,9 @@ import (
 const (
 	sbasAS     ids.ASN = 64512
 	attackerAS ids.ASN = 64666
+	ispAAS     ids.ASN = 64601
+	ispBAS     ids.ASN = 64602
+	ispCAS     ids.ASN = 64603
 	attacker           = "attacker"
 	holdDown           = 3 * time.Second
 )
@@ -37,7 +40,7 @@ var (
 func standardTopology() topology {
 	const ms = time.Millisecond
 	return topology{
-		transits: []transit{{"core", 64600}, {"isp-a", 64601}, {"isp-b", 64602}, {"isp-c", 64603}, {attacker, attackerAS}},
+		transits: []transit{{"core", 64600}, {"isp-a", ispAAS}, {"isp-b", ispBAS}, {"isp-c", ispCAS}, {attacker, attackerAS}},
 		remotes:  []site{bank, shop, mail, news},
 		pops: []pop{
 			{name: "a", operator: "alpha", scion: "1-ff00:0:110"},
@@ -77,18 +80,26 @@ func standardTopology() topology {
 // whose rule has this cure. No detour here is long enough for a delay alarm.
 func withCollector(cure string) func(*topology) {
 	return func(t *topology) {
-		const ms = time.Millisecond
-		t.transits = append(t.transits, transit{"region", 64610}, transit{"edge", 64611})
-		t.links = append(t.links,
-			link{"isp-b", "region", bird.Customer, 5 * ms},
-			link{"region", "edge", bird.Customer, 5 * ms},
-			link{"edge", attacker, bird.Dupe, 5 * ms})
-		for _, peer := range []string{"core", "isp-a", "isp-b", "isp-c", "edge"} {
-			// A real collector lags by seconds. Without some lag the cure could come before the first stolen packet.
-			t.links = append(t.links, link{peer, collector, bird.Collector, 200 * ms}, link{peer, archive, bird.Collector, ms})
-		}
-		t.customers[0].cure, t.fed, t.surge = cure, "a", time.Minute
+		t.distantAttacker("isp-b")
+		t.collectFrom(cure, "core", "isp-a", "isp-b", "isp-c", "edge")
+		t.surge = time.Minute
 	}
+}
+
+// distantAttacker lets the attacker's routes climb from edge through region to an ISP.
+func (t *topology) distantAttacker(isp string) {
+	const delay = 5 * time.Millisecond
+	t.transits = append(t.transits, transit{"region", 64610}, transit{"edge", 64611})
+	t.links = append(t.links, link{isp, "region", bird.Customer, delay}, link{"region", "edge", bird.Customer, delay}, link{"edge", attacker, bird.Dupe, delay})
+}
+
+// collectFrom adds a collector with these peers. It tells PoP a, whose rule has this cure.
+func (t *topology) collectFrom(cure string, peers ...string) {
+	for _, peer := range peers {
+		// A real collector lags by seconds. Without some lag the cure could come before the first stolen packet.
+		t.links = append(t.links, link{peer, collector, bird.Collector, 200 * time.Millisecond}, link{peer, archive, bird.Collector, time.Millisecond})
+	}
+	t.customers[0].cure, t.fed = cure, "a"
 }
 
 // coordinatorApart gives the coordinator to PoP c, and leaves that PoP no customer whose traffic would stop with it.
@@ -108,6 +119,8 @@ type topology struct {
 	customers []customer
 	links     []link
 	backbone  []backboneLink
+	servers   []webServer
+	probes    probing
 
 	surge   time.Duration // the rise in delay at which the PoPs alarm
 	onAlarm string        // their local action, if any
@@ -116,6 +129,7 @@ type topology struct {
 	holdTime time.Duration  // of the PoPs' upstream sessions, if not the default
 	unsigned []netip.Prefix // customers' prefixes that have no ROA at the start
 
+	related   bool // the fed PoP has a file of AS relationships
 	unwatched bool // the scenario needs no alarm, and so no profile
 	switched  bool // the PoPs measure in a P4 switch on their uplink
 }
@@ -211,6 +225,11 @@ func dualf(format4, format6 string, args ...any) dual {
 
 func transitPrefixes(transit int) dual {
 	return dualf("198.19.%d.0/24", "2001:db8:f0%02x::/48", transit)
+}
+
+// routerOf returns the addresses from which a transit AS answers a traceroute.
+func (t topology) routerOf(name string) dual {
+	return dualf("198.19.%d.254/32", "2001:db8:f0%02x:ffff::1/128", slices.IndexFunc(t.transits, func(as transit) bool { return as.name == name }))
 }
 
 // linkAddresses returns the addresses of end 1 or 2 of the topology's nth link.

@@ -26,6 +26,9 @@ type customer struct {
 	ungranted bool
 }
 
+// byMode is the cure of a rule that names none: the prefix's mode announces against a hijack that is at least likely.
+const byMode = "by mode"
+
 // joining is how a customer comes to its PoP.
 type joining int
 

@@ -17,6 +17,7 @@ const (
 	shortestSpan = 250 * time.Millisecond
 	longestSpan  = 10 * time.Second
 	spanRecords  = 20
+	spanVisits   = 2
 )
 
 // view is what can be seen from outside the product at one moment.
@@ -29,6 +30,7 @@ type view struct {
 	backboneBytes map[hop]int
 	lost          map[hop]int
 	flows         map[flow]traffic.Progress
+	visits        map[flow]map[string]int // by who answered
 	routes        map[string][]bird.Route // by transit AS
 	pops          map[string]popView
 }
@@ -81,17 +83,25 @@ func (l *lab) flowedSince(before *view) bool {
 			return time.Since(before.at) > longestSpan
 		}
 	}
+	for f, visitor := range l.visitors {
+		if total(visitor.Answers()) < total(before.visits[f])+spanVisits {
+			return time.Since(before.at) > longestSpan
+		}
+	}
 	return true
 }
 
 func (l *lab) look() (*view, error) {
 	v := &view{
 		at: time.Now(), exposed: map[hijack]int{}, lately: map[hijack]int{}, lost: map[hop]int{}, flows: map[flow]traffic.Progress{},
-		routes: map[string][]bird.Route{}, pops: map[string]popView{}, tallies: map[tally]counts{},
+		routes: map[string][]bird.Route{}, pops: map[string]popView{}, tallies: map[tally]counts{}, visits: map[flow]map[string]int{},
 	}
 	v.packets, v.backboneBytes = l.sniffer.counters()
 	for f, stream := range l.streams {
 		v.flows[f] = stream.Progress()
+	}
+	for f, visitor := range l.visitors {
+		v.visits[f] = visitor.Answers()
 	}
 	for way, line := range l.lines {
 		v.lost[way] = int(line.Lost())

@@ -157,11 +157,15 @@ func (p scenarioPrinter) result(name string, result testbed.Result, failure erro
 		row["logs"] = result.Logs
 	}
 	f := cmp.Or(result.Figures, &testbed.Figures{})
+	detected := "first diverted reply to alarm"
+	if f.ByProbes {
+		detected = "first stolen packet to probe alarm"
+	}
 	for _, figure := range []struct {
 		key, meaning string
 		value        *time.Duration
 	}{
-		{"detect_ms", "first diverted reply to alarm", f.Detect},
+		{"detect_ms", detected, f.Detect},
 		{"order_ms", "first bad update to order", f.Order},
 		{"mitigate_ms", "first to last packet at the attacker", f.Mitigate},
 		{"reply_to_safe_ms", "first diverted reply to safe", f.ReplyToSafe},

@@ -80,6 +80,8 @@ type Config struct {
 	RouterID  netip.Addr
 	Originate []netip.Prefix
 	Sessions  []Session
+	// Sources, one for each family at most, are what the router sends its own packets from.
+	Sources []netip.Addr
 }
 
 // String returns the text of bird.conf.
@@ -87,7 +89,11 @@ func (c Config) String() string {
 	var out strings.Builder
 	fmt.Fprintf(&out, "log stderr all;\ndebug protocols { states };\nrouter id %s;\nprotocol device {}\n", c.RouterID)
 	for _, fam := range []string{"ipv4", "ipv6"} {
-		fmt.Fprintf(&out, "protocol kernel { %s { export all; }; }\n", fam)
+		exports := "all"
+		if i := slices.IndexFunc(c.Sources, func(a netip.Addr) bool { return family(a) == fam }); i >= 0 {
+			exports = fmt.Sprintf("filter { if source = RTS_BGP then krt_prefsrc = %s; accept; }", c.Sources[i])
+		}
+		fmt.Fprintf(&out, "protocol kernel { %s { export %s; }; }\n", fam, exports)
 		writeStatic(&out, fam, "master"+fam[3:], c.Originate)
 	}
 	for _, s := range c.Sessions {
