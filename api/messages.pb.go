@@ -1609,9 +1609,11 @@ func (x *Watch) GetReferences() bool {
 
 // Relearn tells a PoP to accept the delay behind one alarm as normal.
 type Relearn struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Pair          *Pair                  `protobuf:"bytes,1,opt,name=pair,proto3" json:"pair,omitempty"`
-	AlarmTime     *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=alarm_time,json=alarmTime,proto3" json:"alarm_time,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Pair      *Pair                  `protobuf:"bytes,1,opt,name=pair,proto3" json:"pair,omitempty"`
+	AlarmTime *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=alarm_time,json=alarmTime,proto3" json:"alarm_time,omitempty"`
+	// All of the PoP's paths changed, so pairs with no window since the alarm are profiled again too.
+	IdleToo       bool `protobuf:"varint,3,opt,name=idle_too,json=idleToo,proto3" json:"idle_too,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1658,6 +1660,13 @@ func (x *Relearn) GetAlarmTime() *timestamppb.Timestamp {
 		return x.AlarmTime
 	}
 	return nil
+}
+
+func (x *Relearn) GetIdleToo() bool {
+	if x != nil {
+		return x.IdleToo
+	}
+	return false
 }
 
 // Handover is what a PoP did while it had no coordinator.
@@ -2884,11 +2893,12 @@ const file_api_messages_proto_rawDesc = "" +
 	"\x05pairs\x18\x04 \x03(\v2\x11.outrider.v1.PairR\x05pairs\x12\x1e\n" +
 	"\n" +
 	"references\x18\x05 \x01(\bR\n" +
-	"references\"k\n" +
+	"references\"\x86\x01\n" +
 	"\aRelearn\x12%\n" +
 	"\x04pair\x18\x01 \x01(\v2\x11.outrider.v1.PairR\x04pair\x129\n" +
 	"\n" +
-	"alarm_time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\talarmTime\"a\n" +
+	"alarm_time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\talarmTime\x12\x19\n" +
+	"\bidle_too\x18\x03 \x01(\bR\aidleToo\"a\n" +
 	"\bHandover\x12/\n" +
 	"\x06shifts\x18\x01 \x03(\v2\x17.outrider.v1.LocalShiftR\x06shifts\x12$\n" +
 	"\x04acts\x18\x02 \x03(\v2\x10.outrider.v1.ActR\x04acts\"I\n" +

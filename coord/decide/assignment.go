@@ -128,8 +128,8 @@ func (w *Witness) watch(own bool, interval time.Duration) message.Watch {
 func (w *Witness) relearnings() []message.Relearn {
 	var relearn []message.Relearn
 	for _, s := range w.Surges {
-		if !s.Cleared || w.Mitigation != nil {
-			relearn = append(relearn, message.Relearn{Pair: s.Alarm.Pair, AlarmTime: s.Alarm.Time})
+		if !s.Cleared || w.Mitigation != nil || w.live.idleToo && s.Alarm.Pair == w.Surges[0].Alarm.Pair {
+			relearn = append(relearn, message.Relearn{Pair: s.Alarm.Pair, AlarmTime: s.Alarm.Time, IdleToo: w.live.idleToo && s.Alarm.Pair == w.Surges[0].Alarm.Pair})
 		}
 	}
 	return relearn

@@ -1,7 +1,9 @@
 package decide
 
 import (
+	"maps"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -25,6 +27,9 @@ func TestAChangeOfAllPathsIsLearnedAfterTheHoldDown(t *testing.T) {
 				t.Errorf("the new baseline was not learned:\n%s", w.story())
 			}
 			w.wantCount(KindOrder, 0)
+			if !slices.ContainsFunc(slices.Collect(maps.Keys(a.relearned)), func(r message.Relearn) bool { return r.IdleToo }) {
+				t.Error("pairs that were idle meanwhile keep the old baseline")
+			}
 		})
 	}
 }

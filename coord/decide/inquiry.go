@@ -199,7 +199,7 @@ func (e *Engine) doubts() (doubts []doubt) {
 		}
 		for _, post := range e.postsIn(c.merged.Prefix) {
 			d := doubt{target: post.target, protected: true, grounds: c.merged}
-			if c.merged.Prefix.Bits() > post.target.Prefix.Bits() {
+			if c.alarmed() && c.merged.Prefix.Bits() > post.target.Prefix.Bits() {
 				d.conflict = c.merged.Prefix
 			}
 			doubts = append(doubts, d)
@@ -311,10 +311,10 @@ func (e *Engine) closeInquiry(q *Inquiry) {
 }
 
 func (q *Inquiry) state() State {
-	switch harmless := q.Finding.Verdict == fusion.Benign || q.Finding.Verdict == fusion.Down; {
+	switch {
 	case slices.ContainsFunc(q.Remedies, (*Remedy).inForce):
 		return Mitigating
-	case harmless || len(q.Alarms) == 0:
+	case harmless(q.Finding) || len(q.Alarms) == 0:
 		return Ignored // the weakest, so that it leaves the state to the other detectors' alarms
 	case len(q.raised()) > 0:
 		return Ongoing

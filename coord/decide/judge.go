@@ -45,7 +45,7 @@ func (e *Engine) evidence(q *Inquiry) fusion.Evidence {
 // judge has the fusion read today's evidence, and keeps its finding if that tells more than the one before.
 func (e *Engine) judge(q *Inquiry) {
 	f := fusion.Judge(e.evidence(q))
-	if f.Verdict != q.latest.Verdict {
+	if f.Verdict != q.latest.Verdict || harmless(f) != harmless(q.latest) {
 		q.changed = e.now
 	}
 	q.latest = f
@@ -65,10 +65,15 @@ func (e *Engine) judge(q *Inquiry) {
 	}
 }
 
+// harmless says that what the PoPs see may become the usual.
+func harmless(f fusion.Finding) bool {
+	return f.Verdict == fusion.Benign || f.Verdict == fusion.Down || f.Rule == fusion.NewHost
+}
+
 // supersedes lets only a better account of a hijack replace one, since the evidence fades as the attack is cured or ends.
 func supersedes(f, old fusion.Finding) bool {
 	if old.Verdict != fusion.Hijack {
-		return f.Verdict != fusion.Unclear || old.Verdict == fusion.Unclear || old.Verdict == ""
+		return f.Verdict == fusion.Hijack || harmless(f) || !harmless(old)
 	}
 	return f.Verdict == fusion.Hijack && f.Confidence.AtLeast(old.Confidence) && (f.Plane != "" || old.Plane == "") && len(f.Affected) >= len(old.Affected)
 }

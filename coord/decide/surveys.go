@@ -155,6 +155,9 @@ func (e *Engine) takeObservation(from ids.PoP, o message.Observation) {
 	if o.Vantage == message.Outside && q.Protected && e.attracting(q.Target.Prefix) {
 		o = message.Observation{Prefix: o.Prefix, Host: o.Host, Vantage: message.Masked}
 	}
+	if !q.conflict.IsValid() {
+		o.Reflection = "" // the route that it was about is gone
+	}
 	if q.views == nil {
 		q.views = map[ids.PoP]observed{}
 	}
@@ -271,7 +274,7 @@ func withReferences(target message.Target, found map[ids.PoP][]netip.Addr) messa
 // excuse marks the alarms whose cause has been harmless for the hold-down. The mark outlasts
 // the verdict, which fades as the first PoPs act on it.
 func (e *Engine) excuse(q *Inquiry) {
-	if q.latest.Verdict != fusion.Benign && q.latest.Verdict != fusion.Down || q.grounds != nil || e.now.Sub(q.changed) < e.policy.HoldDown {
+	if !harmless(q.latest) || q.grounds != nil || e.now.Sub(q.changed) < e.policy.HoldDown {
 		return
 	}
 	q.excused = message.Map(q.raised(), func(a message.ProbeAlarm) excused { return excused{a.PoP, a.Time} })

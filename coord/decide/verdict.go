@@ -261,6 +261,7 @@ func (e *Engine) concludeBenign(w *Witness, f finding) {
 		e.absorbSuspects(w, func(_ *Witness, a message.Alarm) bool { return a.After-a.Before <= rise+a.Surge })
 	}
 	if e.now.Sub(w.live.agreed) >= e.policy.HoldDown {
+		w.live.idleToo = f.pattern == everywhere
 		e.relearn(w, "the change has lasted for the hold-down")
 	}
 }

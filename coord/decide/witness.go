@@ -119,6 +119,8 @@ type live struct {
 	agreed  time.Time
 	// traffic is when the PoP last saw a window of the pairs.
 	traffic time.Time
+	// idleToo says that the change which is being learned is one of all the PoP's paths.
+	idleToo bool
 	// told is the last note, which is not repeated.
 	told        string
 	supervision supervision

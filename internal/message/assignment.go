@@ -33,6 +33,8 @@ type Watch struct {
 type Relearn struct {
 	Pair      Pair
 	AlarmTime time.Time
+	// IdleToo says that all of the PoP's paths changed, so pairs with no window since the alarm are profiled again too.
+	IdleToo bool
 }
 
 // Assignment is all that the coordinator wants of one PoP.
@@ -75,7 +77,7 @@ func (a Assignment) Proto(s Signer) *api.Assignment {
 		}),
 		Surveys: Map(a.Surveys, Survey.proto),
 		Relearn: Map(a.Relearn, func(r Relearn) *api.Relearn {
-			return &api.Relearn{Pair: r.Pair.Proto(), AlarmTime: timestamppb.New(r.AlarmTime)}
+			return &api.Relearn{Pair: r.Pair.Proto(), AlarmTime: timestamppb.New(r.AlarmTime), IdleToo: r.IdleToo}
 		}),
 	}
 }
@@ -114,7 +116,7 @@ func OpenAssignment(v Verifier, wire *api.Assignment) (a Assignment, refused []O
 	}
 	for _, r := range wire.GetRelearn() {
 		var d decoder
-		relearn := Relearn{Pair: d.pair(r.GetPair()), AlarmTime: d.time(r.GetAlarmTime())}
+		relearn := Relearn{Pair: d.pair(r.GetPair()), AlarmTime: d.time(r.GetAlarmTime()), IdleToo: r.GetIdleToo()}
 		if err := d.result("relearn"); err != nil {
 			refused = append(refused, Outcome{Refusal: err.Error()})
 		} else {

@@ -36,3 +36,14 @@ func TestAnotherEgressIsLearnedAndRaisesNoAlarm(t *testing.T) {
 	testenv.Equal(t, len(b.windows(10)), 0)
 	testenv.Equal(t, len(b.Raised()), 2)
 }
+
+func TestAChangeOfAllPathsIsLearnedForIdlePairsToo(t *testing.T) {
+	b := profiled(3)
+	b.rtts = b.rtts[:2]
+	alarm := b.raise(t, 0)
+	b.windows(3)
+	b.Relearn(b.now, []message.Relearn{{Pair: alarm.Pair, AlarmTime: alarm.Time, IdleToo: true}})
+	b.rtts = append(b.rtts, 110*ms)
+	testenv.Equal(t, len(b.windows(10)), 0)
+	testenv.Equal(t, b.raise(t, 1).Before, 30*ms)
+}

@@ -140,6 +140,9 @@ func (s *Sentry) Relearn(now time.Time, wanted []message.Relearn) []message.Alar
 		if s.relearned[r] || raised && alarm.Time.After(r.AlarmTime) {
 			continue
 		}
+		if r.IdleToo {
+			s.relearnIdle(r.AlarmTime)
+		}
 		s.detector.Relearn(rtt.Pair(r.Pair))
 		s.markUntuned(rtt.Pair(r.Pair))
 		if raised {
@@ -148,6 +151,16 @@ func (s *Sentry) Relearn(now time.Time, wanted []message.Relearn) []message.Alar
 	}
 	s.relearned = done
 	return cleared
+}
+
+// relearnIdle drops the profiles that no window has tested since a time. Each would alarm with its next one.
+func (s *Sentry) relearnIdle(since time.Time) {
+	for level := range s.detector.Levels() {
+		if !level.Alarmed && level.Last.Start.Before(since) {
+			s.detector.Relearn(level.Pair)
+			s.markUntuned(level.Pair)
+		}
+	}
 }
 
 // Disown clears an alarm of this PoP's that others still hold from before its restart.
