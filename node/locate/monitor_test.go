@@ -110,6 +110,25 @@ func TestAnAttackerWithItsProvidersAddressesShowsByHopAndDelayTogether(t *testin
 	testenv.Equal(t, []any{r.seen.Fork, r.seen.Rejoins}, []any{as('a'), true})
 }
 
+func TestAnAttackersRouteDoesNotMakeItTheOrigin(t *testing.T) {
+	r := learned(t, usualPath)
+	r.path = "a1 a2 t1 t2 p1 p2 !m"
+	r.run(20)
+	r.path = "a1 a2 t1 t2 p1 m1 !m"
+	r.run(loneRounds)
+	r.wantAlarms(message.Detour)
+}
+
+func TestAReferenceThatMovedARoundEarlierIsNoDetour(t *testing.T) {
+	const longer = "a1 a2 t1 u1 t2 p1 p2 !"
+	r := learned(t, usualPath)
+	r.route(longer)
+	r.run(1)
+	r.path, r.delay, r.Doubted = longer, 40*time.Millisecond, true
+	r.run(10)
+	r.wantAlarms()
+}
+
 func TestASuspicionHastensTheAlarm(t *testing.T) {
 	r := learned(t, usualPath)
 	r.path, r.Doubted = "a1 a2 t1 t2 m1 m2 !", true

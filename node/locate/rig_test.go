@@ -17,7 +17,7 @@ var (
 	epoch  = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
 )
 
-// A path is written as routers: a1 is router 1 of AS a, * is silent, ?1 is in no AS, and ! is the host.
+// A path is written as routers: a1 is router 1 of AS a, * is silent, ?1 is in no AS, ! is the host, and !m the host where AS m announces it.
 const usualPath = "a1 a2 t1 t2 p1 p2 !"
 
 func as(letter byte) ids.ASN { return 64512*ids.ASN(min(letter, 1)) + ids.ASN(letter) }
@@ -31,7 +31,7 @@ func traceOf(to netip.Addr, path string) Trace {
 		case '*':
 			t.Hops = append(t.Hops, Hop{})
 		case '!':
-			t.Hops = append(t.Hops, Hop{to, as('v')})
+			t.Hops = append(t.Hops, Hop{to, as((name + "v")[1])})
 		case '?':
 			t.Hops = append(t.Hops, Hop{Address: router(name)})
 		default:
@@ -78,7 +78,7 @@ func learned(t *testing.T, path string) *rig {
 func (r *rig) route(path string) {
 	names := strings.Fields(path)
 	for i, name := range names {
-		if len(name) == 2 {
+		if len(name) == 2 && name[0] != '!' {
 			r.routers[router(name)] = strings.Join(names[:i+1], " ")
 		}
 	}

@@ -21,7 +21,7 @@ type site struct {
 	accepted bool
 	usual    way
 	reading  message.Reading
-	// origin is the AS that the prefix mapped to while all was well.
+	// origin is the AS that the prefix mapped to when the way was learned. Later the routes may name an attacker before the way shows it.
 	origin ids.ASN
 	// similarity is the usual one between the paths to the target and to the best reference point.
 	similarity float64
@@ -54,7 +54,7 @@ func (u *usualReading) learn(r message.Reading) {
 
 // adopt takes a way as the usual one, and starts to look for its reference point.
 func (s *site) adopt(w way, vantage message.Vantage) {
-	s.usual, s.similarity, s.candidates = w, 0, nil
+	s.usual, s.origin, s.similarity, s.candidates = w, 0, 0, nil
 	s.references = map[netip.Addr]*usualReading{}
 	if vantage == message.Outside {
 		s.retreat()
@@ -96,7 +96,7 @@ func (s *site) refine(r *round) {
 		}
 	}
 	if r.Target.Reached && len(r.Target.Hops) > 0 {
-		s.origin = cmp.Or(r.Target.Hops[len(r.Target.Hops)-1].AS, s.origin)
+		s.origin = cmp.Or(s.origin, r.Target.Hops[len(r.Target.Hops)-1].AS)
 	}
 	if s.fillIn(r.way) && r.Vantage == message.Outside && (len(s.found) == 0 || !s.nearest(s.found[0])) {
 		s.retreat()
@@ -223,7 +223,8 @@ func (s *site) hidesDetour(r *round) bool {
 			return false
 		}
 		// Hops behind the reference point are the owner's business.
-		hops := r.way.place(t.To) - s.usual.place(t.To) - max(len(t.Hops)-usual.Hops, 0)
+		place := r.way.place(t.To)
+		hops := min(place-s.usual.place(t.To)-max(len(t.Hops)-usual.Hops, 0), place+1-len(t.Hops))
 		delay := r.Target.RTT - s.reading.RTT - max(t.RTT-usual.RTT, 0)
 		return min(hops, r.way.unknown()-s.usual.unknown()) >= hiddenHops || hops > 0 && delay >= max(hiddenDelay, s.reading.RTT/4)
 	})
