@@ -1,93 +1,87 @@
 package gossip
 
 import (
-	"bytes"
-	"errors"
-	"io"
+	"encoding/binary"
+	"fmt"
+	"net/netip"
+	"time"
 
 	"github.com/hashicorp/memberlist"
-	"google.golang.org/protobuf/encoding/protodelim"
 
-	"outrider/api"
-	"outrider/internal/message"
+	"outrider/internal/ids"
 )
-
-// A broadcast is one frame, and a push/pull state is any number of them:
-//
-//	+---------------+----------------------+
-//	| varint length | api.Signed, an Alarm |
-//	+---------------+----------------------+
-const (
-	maxFrame = 128 << 10
-	// maxState stays under the 20 MiB that memberlist accepts.
-	maxState = 16 << 20
-)
-
-func appendFrame(frames []byte, a message.AnyAlarm) []byte {
-	buffer := bytes.NewBuffer(frames)
-	_, _ = protodelim.MarshalTo(buffer, message.SignedForm(a)) // bytes fields into memory cannot fail
-	return buffer.Bytes()
-}
-
-func (o *Overlay) receive(frames []byte) {
-	for reader := bytes.NewReader(frames); ; {
-		var signed api.Signed
-		err := protodelim.UnmarshalOptions{MaxSize: maxFrame}.UnmarshalFrom(reader, &signed)
-		if errors.Is(err, io.EOF) {
-			return
-		} else if err != nil {
-			o.drop(err)
-			return
-		}
-		if alarm, err := message.OpenAlarm(o.id, &signed); err != nil {
-			o.drop(err)
-		} else if o.spread(alarm) {
-			o.heard(alarm)
-		}
-	}
-}
-
-func (o *Overlay) drop(err error) {
-	// Logging at powers of two keeps a flood out of the log.
-	if count := o.dropped.Add(1); count&(count-1) == 0 {
-		o.log.Warn("dropped gossip", "error", err, "dropped", count)
-	}
-}
 
 // delegate is memberlist's view of an Overlay.
 type delegate struct{ o *Overlay }
 
 func (delegate) NodeMeta(int) []byte { return nil }
 
-func (d delegate) NotifyMsg(frame []byte) { d.o.receive(frame) }
+// Frames never reach memberlist: the transport hands them over itself, with their sender.
+func (delegate) NotifyMsg([]byte)              {}
+func (delegate) MergeRemoteState([]byte, bool) {}
 
-func (d delegate) GetBroadcasts(overhead, limit int) [][]byte {
-	return d.o.queue.GetBroadcasts(overhead, limit)
-}
+func (d delegate) GetBroadcasts(overhead, limit int) [][]byte { return d.o.queue.take(overhead, limit) }
 
 func (d delegate) LocalState(bool) []byte {
-	var frames []byte
-	for _, a := range d.o.board.alarms(func(message.Head) bool { return true }) {
-		if frames = appendFrame(frames, a); len(frames) > maxState {
-			break
+	return d.o.collect(true, 0, func(ids.PoP) bool { return true })
+}
+
+// NotifyAlive admits only the roster's PoPs, at their addresses. Other protocol versions would fail every later push/pull.
+func (d delegate) NotifyAlive(n *memberlist.Node) error {
+	want := d.o.id.GossipAddr()
+	if name := ids.PoP(n.Name); name != d.o.id.Name {
+		c, err := d.o.transport.contact(name)
+		if err != nil {
+			return err
 		}
+		want = c.member.GossipAddr()
 	}
-	return frames
+	if addr, _ := netip.AddrFromSlice(n.Addr); addr.Unmap() != want.Addr().Unmap() || n.Port != want.Port() {
+		return fmt.Errorf("%s is at %s", n.Name, want)
+	}
+	const version = memberlist.ProtocolVersion2Compatible
+	if n.PCur != version || n.PMin > version || n.PMax < version || n.DMin != 0 || n.DCur != 0 || len(n.Meta) > 0 {
+		return fmt.Errorf("%s speaks another protocol", n.Name)
+	}
+	return nil
 }
 
-func (d delegate) MergeRemoteState(frames []byte, _ bool) { d.o.receive(frames) }
+func (d delegate) NotifyJoin(n *memberlist.Node)  { d.o.alive.Store(ids.PoP(n.Name), true) }
+func (d delegate) NotifyLeave(n *memberlist.Node) { d.o.alive.Delete(ids.PoP(n.Name)) }
+func (delegate) NotifyUpdate(*memberlist.Node)    {}
 
-// broadcast is named for its alarm's key, so that a newer one takes its place in the queue.
-type broadcast struct {
-	name  string
-	frame []byte
+// pulse is what the answer to a ping carries. It shows who has missed something, and whose clock is wrong.
+type pulse struct {
+	Board  digest
+	Serial uint64
+	Clock  int64
 }
 
-func (b broadcast) Name() string    { return b.name }
-func (b broadcast) Message() []byte { return b.frame }
-func (broadcast) Finished()         {}
+func (o *Overlay) pulse() pulse {
+	p := pulse{Serial: o.serial, Clock: time.Now().UnixMilli()}
+	for _, s := range o.shares {
+		p.Board ^= s.checksum
+	}
+	return p
+}
 
-func (b broadcast) Invalidates(other memberlist.Broadcast) bool {
-	named, ok := other.(memberlist.NamedBroadcast)
-	return ok && named.Name() == b.name
+func (d delegate) AckPayload() []byte {
+	d.o.mu.Lock()
+	defer d.o.mu.Unlock()
+	payload, _ := binary.Append(nil, binary.BigEndian, d.o.pulse()) // its size is fixed
+	return payload
+}
+
+func (d delegate) NotifyPingComplete(n *memberlist.Node, rtt time.Duration, payload []byte) {
+	var theirs pulse
+	if _, err := binary.Decode(payload, binary.BigEndian, &theirs); err != nil {
+		return
+	}
+	d.o.mu.Lock()
+	defer d.o.mu.Unlock()
+	if c, err := d.o.transport.contact(ids.PoP(n.Name)); err == nil {
+		ours := d.o.pulse()
+		c.differs = theirs.Board != ours.Board || theirs.Serial != ours.Serial
+		d.o.skew[c.name] = time.UnixMilli(theirs.Clock).Sub(time.UnixMilli(ours.Clock).Add(-rtt / 2))
+	}
 }

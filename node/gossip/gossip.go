@@ -1,13 +1,17 @@
-// Package gossip brings each signed alarm to every PoP, over memberlist with encryption.
+// Package gossip brings each signed alarm and bulletin to every PoP, over memberlist, by the Internet and the backbone.
 package gossip
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"log/slog"
+	"maps"
+	"math"
+	"net"
 	"net/netip"
+	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/memberlist"
@@ -18,66 +22,170 @@ import (
 	"outrider/internal/message"
 )
 
-const (
-	// maxQueued bounds the broadcasts that wait. Push/pull brings what is dropped.
-	maxQueued = 1024
-	// maxBroadcast fits a datagram. A route alarm starts smaller; once many peers
-	// have made it larger, push/pull carries it.
-	maxBroadcast = 1300
-	// Members that are missing are called again after a wait that grows between these.
-	firstRejoin, lastRejoin = 250 * time.Millisecond, 10 * time.Second
-)
+const gossipInterval, sweepInterval = 100 * time.Millisecond, 10 * time.Second
 
 // Overlay is this PoP's place in the gossip.
 type Overlay struct {
-	id      *identity.Identity
-	log     *slog.Logger
-	heard   func(message.AnyAlarm)
-	board   board
-	queue   memberlist.TransmitLimitedQueue
-	list    *memberlist.Memberlist
-	dropped atomic.Uint64
+	id        *identity.Identity
+	log       *slog.Logger
+	heard     func(message.AnyAlarm)
+	transport *transport
+	list      *memberlist.Memberlist
+	queue     queue
+	drops     drops
+	// alive has the names of the PoPs that memberlist takes to be.
+	alive   sync.Map
+	errands sync.WaitGroup
+	woken   chan struct{}
+
+	mu sync.Mutex
+	// shares is the board. It has one for each PoP of the roster, and for no other.
+	shares map[ids.PoP]*share
+	skew   map[ids.PoP]time.Duration
+	// These are of the time when the directory was made.
+	changed <-chan struct{}
+	serial  uint64
+	keys    [][]byte
+	// transmissions is how many datagrams carry each broadcast.
+	transmissions           int
+	rollDue, lastSigned     time.Time
+	parcels, parcelsOffered uint64
+	calls, deliveries       int
+}
+
+// Option changes how an overlay works.
+type Option func(*Overlay)
+
+// OverBackbone makes the overlay listen on this PoP's internal address too, which
+// need not exist yet, and send to those of the members that the backbone reaches.
+func OverBackbone(reaches func(identity.Member) bool) Option {
+	return func(o *Overlay) { o.transport.reaches = reaches }
 }
 
 // Open binds the gossip port. Heard is called with each alarm that is news, and must not wait.
-func Open(id *identity.Identity, bind netip.AddrPort, log *slog.Logger, heard func(message.AnyAlarm)) (*Overlay, error) {
-	o := &Overlay{id: id, log: log, heard: heard, board: board{pops: map[ids.PoP]map[message.AlarmKey]posting{}}}
-	settings := memberlist.DefaultWANConfig()
-	settings.Name, settings.Label, settings.SecretKey = string(id.Name), "outrider", id.GossipKey
-	settings.BindAddr, settings.BindPort = bind.Addr().String(), int(bind.Port())
-	settings.AdvertiseAddr, settings.AdvertisePort = id.Address.String(), int(id.GossipPort)
-	settings.GossipInterval, settings.PushPullInterval, settings.TCPTimeout = 100*time.Millisecond, 15*time.Second, 5*time.Second
-	settings.Logger = slog.NewLogLogger(log.Handler(), slog.LevelDebug)
-	settings.Delegate = delegate{o}
-	// The roster's size, not the list's: this is called before the list exists.
-	pops := len(id.Roster.PoPs())
-	o.queue = memberlist.TransmitLimitedQueue{NumNodes: func() int { return pops }, RetransmitMult: settings.RetransmitMult}
-	var err error
-	if o.list, err = memberlist.Create(settings); err != nil {
+func Open(id *identity.Identity, bind netip.AddrPort, log *slog.Logger, heard func(message.AnyAlarm), options ...Option) (*Overlay, error) {
+	o := &Overlay{
+		id: id, log: log, heard: heard, woken: make(chan struct{}, 1), rollDue: time.Now().Add(firstRoll),
+		queue: queue{shares: map[ids.PoP][]broadcast{}}, drops: drops{log: log, counts: map[message.Drop]uint64{}},
+		shares: map[ids.PoP]*share{id.Name: newShare()}, skew: map[ids.PoP]time.Duration{},
+	}
+	t := &transport{
+		id: id, receive: o.receive, drops: &o.drops, door: door{knocks: map[netip.Addr]int{}},
+		packets: make(chan *memberlist.Packet, 64), streams: make(chan net.Conn),
+	}
+	t.ctx, t.stop = context.WithCancel(context.Background())
+	t.directory.Store(&directory{})
+	o.transport = t
+	for _, option := range options {
+		option(o)
+	}
+	o.follow(time.Now())
+	for _, c := range t.directory.Load().ring {
+		c.toldSerial = o.serial // joining tells them
+	}
+	err := t.listen(bind)
+	if err == nil {
+		o.list, err = memberlist.Create(o.settings())
+	}
+	if err != nil {
+		_ = t.Shutdown()
 		return nil, fmt.Errorf("gossip: %w", config.ExplainBind(err))
 	}
+	t.start()
 	return o, nil
 }
 
-// Run keeps calling the PoPs that are missing, and leaves when ctx ends.
-func (o *Overlay) Run(ctx context.Context) error {
-	for wait := firstRejoin; ; wait = min(2*wait, lastRejoin) {
-		// Join cannot be cancelled, so the end does not wait for it.
-		joined := make(chan struct{})
-		go func() {
-			defer close(joined)
-			o.joinMissing()
-		}()
-		select {
-		case <-joined:
-		case <-ctx.Done():
+func (o *Overlay) settings() *memberlist.Config {
+	s := memberlist.DefaultWANConfig()
+	// The transport encrypts. It lets nothing compressed through, since memberlist unpacks without a bound.
+	s.Name, s.Transport, s.EnableCompression, s.UDPBufferSize, s.RequireNodeNames = string(o.id.Name), o.transport, false, maxPacket, true
+	s.GossipInterval, s.PushPullInterval, s.TCPTimeout = gossipInterval, 30*time.Second, streamTimeout
+	s.ProbeInterval, s.ProbeTimeout, s.DeadNodeReclaimTime = 2*time.Second, time.Second, time.Nanosecond
+	s.Logger = slog.NewLogLogger(o.log.Handler(), slog.LevelDebug)
+	d := delegate{o}
+	s.Delegate, s.Alive, s.Events, s.Ping = d, d, d, d
+	return s
+}
+
+// follow brings the members and the keys in line with the bulletin.
+func (o *Overlay) follow(now time.Time) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	changed := o.id.Changed()
+	serial := o.id.Serial()
+	_, keys := o.id.GossipKeys(now)
+	if changed == o.changed && slices.EqualFunc(keys, o.keys, bytes.Equal) {
+		return
+	}
+	d := newDirectory(o.id, o.id.Current(), keys, o.transport.directory.Load())
+	o.transport.directory.Store(d)
+	o.changed, o.serial, o.keys = changed, serial, keys
+	o.transmissions = max(8, 6*int(math.Ceil(math.Log10(float64(len(d.ring)+1)))))
+	maps.DeleteFunc(o.shares, func(pop ids.PoP, _ *share) bool { return d.byName[pop] == nil && pop != o.id.Name })
+	maps.DeleteFunc(o.skew, func(pop ids.PoP, _ time.Duration) bool { return d.byName[pop] == nil })
+	for pop := range d.byName {
+		if o.shares[pop] == nil {
+			o.shares[pop] = newShare()
 		}
-		o.board.expire(time.Now())
+	}
+	// Our certificate may be new.
+	if !o.shares[o.id.Name].roll.time.IsZero() {
+		o.rollDue = now
+	}
+	o.removeUntrusted()
+}
+
+// Run does the overlay's rounds, and leaves when ctx ends.
+func (o *Overlay) Run(ctx context.Context) error {
+	round, sweep := time.NewTicker(gossipInterval), time.NewTicker(sweepInterval)
+	defer round.Stop()
+	defer sweep.Stop()
+	for {
+		// The keys change with the time as well as with the bulletin, so each round looks.
+		o.follow(time.Now())
+		o.dispatch(time.Now())
 		select {
-		case <-time.After(wait):
+		case <-round.C:
+		case <-o.woken:
+		case <-o.id.Changed():
+		case now := <-sweep.C:
+			o.sweep(now)
 		case <-ctx.Done():
-			_ = o.list.Leave(firstRejoin) // if nobody hears it, they notice by themselves
+			_ = o.list.Leave(firstRetry) // if nobody hears it, they notice by themselves
+			defer o.errands.Wait()
 			return o.Close()
+		}
+	}
+}
+
+func (o *Overlay) sweep(now time.Time) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, s := range o.shares {
+		s.sweep(now)
+	}
+	o.removeUntrusted()
+}
+
+// removeUntrusted removes what was signed under a certificate that is revoked or has ended.
+func (o *Overlay) removeUntrusted() {
+	verdicts := map[string]bool{}
+	trusted := func(der []byte) bool {
+		valid, checked := verdicts[string(der)]
+		if !checked {
+			valid = o.checkCertificate(der) == nil
+			verdicts[string(der)] = valid
+		}
+		return valid
+	}
+	for _, s := range o.shares {
+		if s.roll.certificate != nil && !trusted(s.roll.certificate) {
+			s.roll = roll{}
+		}
+		for _, p := range s.postings {
+			if !p.published && !trusted(p.head.Seal.Certificate) {
+				s.remove(p)
+			}
 		}
 	}
 }
@@ -85,45 +193,39 @@ func (o *Overlay) Run(ctx context.Context) error {
 // Close releases the port of an overlay that is not run.
 func (o *Overlay) Close() error { return o.list.Shutdown() }
 
-func (o *Overlay) joinMissing() {
-	present := map[ids.PoP]bool{}
-	for _, member := range o.list.Members() {
-		present[ids.PoP(member.Name)] = true
-	}
-	var calls sync.WaitGroup
-	for _, pop := range o.id.Roster.PoPs() {
-		if !present[pop.Name] && pop.Name != o.id.Name {
-			calls.Go(func() {
-				if _, err := o.list.Join([]string{pop.GossipAddr().String()}); err == nil {
-					o.log.Info("gossip reaches PoP", "pop", pop.Name)
-				}
-			})
-		}
-	}
-	calls.Wait()
-}
-
-// Publish spreads one of this PoP's alarms. It never waits.
-func (o *Overlay) Publish(a message.AnyAlarm) { o.spread(a) }
-
-func (o *Overlay) spread(a message.AnyAlarm) (news bool) {
-	if !o.board.post(time.Now(), a) {
-		return false
-	}
-	if frame := appendFrame(nil, a); len(frame) <= maxBroadcast {
-		o.queue.QueueBroadcast(broadcast{name: fmt.Sprint(a.Head().Key), frame: frame})
-		o.queue.Prune(maxQueued)
-	}
-	return true
+func (o *Overlay) isAlive(pop ids.PoP) bool {
+	_, alive := o.alive.Load(pop)
+	return alive
 }
 
 // Members counts the PoPs that are alive, this one too.
-func (o *Overlay) Members() int { return o.list.NumMembers() }
-
-// Heard returns other PoPs' raised alarms.
-func (o *Overlay) Heard() []message.AnyAlarm {
-	return o.board.alarms(func(a message.Head) bool { return a.Raised && a.Key.PoP != o.id.Name })
+func (o *Overlay) Members() int {
+	count := 1
+	for pop := range o.transport.directory.Load().byName {
+		if o.isAlive(pop) {
+			count++
+		}
+	}
+	return count
 }
 
-// Dropped counts the messages that were malformed or not signed by the PoP that they name.
-func (o *Overlay) Dropped() uint64 { return o.dropped.Load() }
+// Heard returns other PoPs' raised alarms.
+func (o *Overlay) Heard() (alarms []message.AnyAlarm) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for pop, s := range o.shares {
+		for _, p := range s.postings {
+			if p.head.Raised && pop != o.id.Name {
+				alarms = append(alarms, p.alarm)
+			}
+		}
+	}
+	return alarms
+}
+
+// Skew returns how far each PoP's clock was ahead of ours at the last ping.
+func (o *Overlay) Skew() map[ids.PoP]time.Duration {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return maps.Clone(o.skew)
+}
