@@ -76,9 +76,6 @@ func (id *Identity) startFrom(e *edition) {
 		}
 		id.ring = keyRing(nil).learn(keys, rotated, e.GetRevocationSerial() == e.GetRotationSerial())
 	}
-	if len(id.ring) > 0 {
-		id.GossipKey = id.ring[0].key
-	}
 }
 
 // Keep takes the bulletin in stateDir if that is newer, and stores later ones there. As that sets

@@ -30,12 +30,15 @@ func (a armor) encode(summary string, m proto.Message) []byte {
 }
 
 func (a armor) read(name string, into proto.Message) error {
+	tooLarge := fmt.Errorf("%s is over %d MiB, so it is no %s", name, maxArmoredSize>>20, a.noun)
 	if info, err := os.Stat(name); err == nil && info.Size() > maxArmoredSize {
-		return fmt.Errorf("%s is over %d MiB, so it is no %s", name, maxArmoredSize>>20, a.noun)
+		return tooLarge
 	}
 	text, err := textfile.Read(name)
 	if err != nil {
 		return err
+	} else if len(text) > maxArmoredSize { // it was gzipped, or a pipe
+		return tooLarge
 	}
 	// Mail quotes, indents and folds lines.
 	bare := bytes.Join(bytes.Fields(bytes.ReplaceAll(text, []byte(">"), nil)), nil)

@@ -117,7 +117,10 @@ func (id *Identity) GossipKeys(now time.Time) (primary []byte, all [][]byte) {
 	for _, k := range live {
 		all = append(all, bytes.Clone(k.key))
 	}
-	due := max(0, slices.IndexFunc(live, func(k ringKey) bool { return !now.Before(k.from) }))
+	due := 0
+	for due < len(live)-1 && now.Before(live[due].from) {
+		due++
+	}
 	all[0], all[due] = all[due], all[0]
 	return all[0], all
 }

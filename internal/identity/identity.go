@@ -72,9 +72,7 @@ type Identity struct {
 	// Member is this member's entry in Roster, with the roles of its certificate.
 	Member
 	// Roster is as it was at the start; see Current.
-	Roster Roster
-	// GossipKey is the newest at the start; see GossipKeys.
-	GossipKey    []byte
+	Roster       Roster
 	WireGuardKey wgtypes.Key
 
 	dir   string

@@ -49,13 +49,25 @@ func signedBy(cert *x509.Certificate, content, signature []byte) bool {
 
 // CheckPeer says why the other end of a connection is no member, or no longer one.
 func (id *Identity) CheckPeer(peer *x509.Certificate) error {
-	if peer == nil || peer.IsCA {
-		return errors.New("not a member's certificate")
+	if peer == nil {
+		return errors.New("the peer has no certificate")
 	}
-	if _, err := id.trusted.check(peer.Raw, id.roots); err != nil {
-		return err
+	_, err := id.CheckCertificate(peer.Raw)
+	return err
+}
+
+// CheckCertificate says which present member a certificate is of. It does not show that the sender holds the key.
+func (id *Identity) CheckCertificate(der []byte) (Subject, error) {
+	cert, err := id.trusted.check(der, id.roots)
+	if err != nil {
+		return Subject{}, err
+	} else if cert.IsCA {
+		return Subject{}, errors.New("the CA's certificate is no member's")
 	}
-	return id.edition.Load().accepts(peer)
+	if err := id.edition.Load().accepts(cert); err != nil {
+		return Subject{}, err
+	}
+	return SubjectOf(cert), nil
 }
 
 // DeedRevoked says whether the CA has taken back its word for a customer's owner key.
