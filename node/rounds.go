@@ -112,6 +112,8 @@ func (n *Node) reflect(ctx context.Context, scan probe.ReflectScan) message.Refl
 	reflection, err := n.prober.Reflect(ctx, scan)
 	if err != nil && ctx.Err() == nil {
 		n.log.Warn("the reflect-scan tells nothing", "host", scan.Suspect, "why", err)
+	} else if err == nil && reflection == "" && scan.Suspect.Is4() {
+		n.log.Warn("the reflect-scan is unclear; it needs a quiet host with a sequential IP ID, and accept_local=1 on the upstream device if the host is behind this PoP", "host", scan.Suspect)
 	}
 	return reflection
 }

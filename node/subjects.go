@@ -34,6 +34,9 @@ type subject struct {
 	// unwanted is since when it is only kept; zero while it is wanted.
 	unwanted time.Time
 
+	// conflict is the more-specific that this PoP's own route checks last objected to.
+	conflict netip.Prefix
+
 	busy bool
 	// stretch spreads the quiet rounds out.
 	stretch                       float64

@@ -136,8 +136,13 @@ func (sv *surveyor) situation(now time.Time, s *subject, hijacked locate.Prefixe
 	n.mu.Unlock()
 	if announced, ok := hijacked.Around(t.Host); ok {
 		if situation.Doubted = true; announced.Bits() > t.Prefix.Bits() {
-			situation.Survey.Conflict = cmp.Or(situation.Survey.Conflict, announced)
+			situation.Survey.Conflict, s.conflict = cmp.Or(situation.Survey.Conflict, announced), announced
 		}
+	} else if s.survey.Conflict == s.conflict {
+		// We saw it end. The coordinator names it through the hold-down, and a scan's alarm must not outlast that.
+		situation.Survey.Conflict = netip.Prefix{}
+	} else {
+		s.conflict = netip.Prefix{}
 	}
 	return situation
 }
@@ -167,8 +172,9 @@ func (sv *surveyor) due(now time.Time) (starting []*round) {
 		sv.running[r.urgent]++
 		s.busy, s.started, s.stretch = true, now, 0.75+rand.Float64()/2
 		r.plan, r.hints = s.monitor.Plan(r.situation), s.hints
-		if r.scan = sv.n.reflectScan(r.situation, s.reflected); r.scan != nil {
-			s.reflected = now
+		// Our own announcement would attract the reflected packets.
+		if scan := sv.n.reflectScan(r.situation, s.reflected); scan != nil && now.Sub(s.announced) >= minMask {
+			r.scan, s.reflected = scan, now
 		}
 		starting = append(starting, r)
 	}

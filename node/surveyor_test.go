@@ -101,6 +101,15 @@ func TestHomeTargetsAreEnrolledAndReflectScansAreOptIn(t *testing.T) {
 	testenv.Equal(t, n.reflectScan(s, s.Now), nil)
 }
 
+func TestAConflictEndsWithOurOwnRouteAlarm(t *testing.T) {
+	n, conflict := surveying(t, "prefixes: [198.18.0.0/23]"), netip.MustParsePrefix("198.18.0.0/24")
+	s := &subject{survey: message.Survey{Target: message.Target{Prefix: n.Config.Prefixes[0].Prefix, Host: conflict.Addr().Next()}, Conflict: conflict}}
+	seen := message.Map([]locate.Prefixes{nil, {conflict: true}, nil, nil}, func(hijacked locate.Prefixes) netip.Prefix {
+		return n.surveyor.situation(time.Now(), s, hijacked).Survey.Conflict
+	})
+	testenv.Equal(t, seen, []netip.Prefix{conflict, conflict, {}, {}})
+}
+
 func TestOriginsFromADatabase(t *testing.T) {
 	database, err := loadOrigins(testenv.Data(t, "geo", "GeoLite2-ASN-Test.mmdb"))
 	testenv.Equal(t, err, nil)
