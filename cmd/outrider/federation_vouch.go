@@ -1,6 +1,7 @@
 package main
 
 import (
+	"crypto/ed25519"
 	"crypto/sha256"
 	"fmt"
 	"net/netip"
@@ -58,6 +59,13 @@ func federationVouchCommand() *cobra.Command {
 		}
 		if a.Federation != ca.Roster.Fingerprint {
 			return fmt.Errorf("%s was made for another federation; the customer needs this one's federation.yaml", args[1])
+		}
+		ledger, err := identity.ReadLedger(args[0])
+		if err != nil {
+			return err
+		}
+		if slices.ContainsFunc(ledger.RevokedOwners, func(owner ed25519.PublicKey) bool { return owner.Equal(a.Owner()) }) {
+			return fmt.Errorf("the owner key of %s is revoked; the customer must make a request with new keys", args[1])
 		}
 		if err := registry.CheckRequest(ca.Roster, a.Request); err != nil {
 			warn(cmd, []string{"the coordinator will refuse it: " + err.Error()})
