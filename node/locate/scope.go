@@ -68,6 +68,9 @@ func (sc Scope) Admit(now time.Time, s message.Survey) (message.Survey, error) {
 	}
 	t.Ports, t.Anycast = t.Ports[:min(len(t.Ports), message.MaxPorts)], t.Anycast || own.Anycast
 	references := slices.Clone(own.References)
+	if !ours {
+		references = sc.referencesAround(t.Host)
+	}
 	for _, a := range t.References {
 		if Public(a) && !slices.Contains(references, a) && len(references) < message.MaxReferences {
 			references = append(references, a)
@@ -80,6 +83,18 @@ func (sc Scope) Admit(now time.Time, s message.Survey) (message.Survey, error) {
 		s.Conflict = netip.Prefix{}
 	}
 	return s, nil
+}
+
+// referencesAround returns those that are configured for other hosts of a host's prefix: they name its access routers too.
+func (sc Scope) referencesAround(host netip.Addr) (references []netip.Addr) {
+	for _, t := range sc.Own {
+		if t.Prefix.Contains(host) {
+			references = append(references, t.References...)
+		}
+	}
+	slices.SortFunc(references, netip.Addr.Compare)
+	references = slices.Compact(references)
+	return references[:min(len(references), message.MaxReferences)]
 }
 
 // groundsOf returns what the survey's alarm names, if it is about the same prefix. A cleared alarm serves while its cure may last.

@@ -59,6 +59,15 @@ func TestScope(t *testing.T) {
 	testenv.Equal(t, admitted(message.Survey{Target: hostOf("10.0.0.1", 22, 23)}).Target, private)
 }
 
+func TestAnInquiryUsesThePrefixsConfiguredReferences(t *testing.T) {
+	configured, elsewhere, asked := hostOf("198.19.0.80"), hostOf("198.19.1.80"), hostOf("198.19.0.9", 443)
+	configured.References, elsewhere.References = []netip.Addr{addr("198.19.8.1"), addr("198.19.8.2")}, []netip.Addr{addr("198.19.8.3")}
+	scope := Scope{PoP: "a", Own: map[netip.Addr]message.Target{configured.Host: configured, elsewhere.Host: elsewhere}}
+	s, err := scope.Admit(epoch, message.Survey{Target: asked, Grounds: surge(asked)})
+	testenv.Equal(t, err, nil)
+	testenv.Equal(t, s.Target.References, configured.References)
+}
+
 func TestAReflectScanStaysInTheOperatorsPrefixes(t *testing.T) {
 	configured := []message.Target{victim, hostOf("198.18.0.11", 80), hostOf("198.19.0.1", 80), hostOf("198.18.1.1"), hostOf("198.18.1.2", 443)}
 	pick := func(own string, suspect netip.Addr) netip.AddrPort {
