@@ -81,12 +81,32 @@ func Open(cfg Config) (*Device, error) {
 	device := &Device{name: cfg.Name, control: control, spoofs: spoofs}
 	device.remove = sync.OnceValue(func() error { return errors.Join(control.Close(), remove()) })
 	if _, err = (kernel.Device{Name: cfg.Name, MTU: MTU, Addresses: cfg.Addresses}).Ensure(); err == nil {
+		awaitLocal(cfg.Addresses, localPatience)
 		err = configure(control, cfg)
 	}
 	if err != nil {
 		return nil, errors.Join(err, device.Close())
 	}
 	return device, nil
+}
+
+// localPatience is for a busy machine. Going on after it costs at most a stray packet.
+const localPatience = 2 * time.Second
+
+// awaitLocal waits until the kernel takes the addresses for its own, which for IPv6 it does in the background.
+// Until then a router would send a packet for one back into the tunnel, where it counts as spoofed.
+func awaitLocal(addresses []netip.Prefix, patience time.Duration) {
+	deadline := time.Now().Add(patience)
+	for _, address := range addresses {
+		for !isLocal(address.Addr()) && time.Now().Before(deadline) {
+			time.Sleep(time.Millisecond)
+		}
+	}
+}
+
+func isLocal(addr netip.Addr) bool {
+	routes, err := netlink.RouteGet(addr.AsSlice())
+	return err == nil && len(routes) > 0 && routes[0].Type == unix.RTN_LOCAL
 }
 
 // Close removes the device, and with it its addresses and routes.
