@@ -12,9 +12,11 @@ import (
 
 const mostWarnings = 10
 
+var geofeedLimits = textfile.Limits{Size: 512 << 20, Items: 1 << 23, Separators: "\n", Noun: "lines"}
+
 // readGeofeed adds a file's entries to places. Where a prefix comes twice, the first entry stays.
 func readGeofeed(name string, places map[netip.Prefix]*Place) (warnings []string, err error) {
-	text, err := textfile.Read(name)
+	text, err := geofeedLimits.Read(name)
 	if err != nil {
 		return nil, err
 	}

@@ -19,6 +19,9 @@ import (
 // maxBorderKm bounds the memory that a file can claim. It is several times all the world's borders.
 const maxBorderKm = 10e6
 
+// geoJSONLimits leave room for every province on Earth at 1:10 million.
+var geoJSONLimits = textfile.Limits{Size: 128 << 20, Items: 1 << 23, Separators: ",{", Noun: "values"}
+
 type geoObject struct {
 	Type        string
 	Coordinates json.RawMessage
@@ -31,7 +34,7 @@ type geoObject struct {
 // LoadGeoJSON reads a file of polygons. Each feature is a region, named by its name property or
 // else after the file. Features of one name make one region.
 func LoadGeoJSON(name string) ([]*Region, error) {
-	text, err := textfile.Read(name)
+	text, err := geoJSONLimits.Read(name)
 	if err != nil {
 		return nil, err
 	}
@@ -55,13 +58,13 @@ func LoadGeoJSON(name string) ([]*Region, error) {
 		for _, r := range slices.Concat(polygons...) {
 			borderKm += r.lengthKm()
 		}
+		if borderKm > maxBorderKm {
+			return nil, fmt.Errorf("%s: its borders are over %.0f km long; simplify them", name, maxBorderKm)
+		}
 		if byName[title] == nil {
 			regions = append(regions, newRegion(title, 0, func() []polygon { return byName[title] }))
 		}
 		byName[title] = append(byName[title], polygons...)
-	}
-	if borderKm > maxBorderKm {
-		return nil, fmt.Errorf("%s: its borders are over %.0f km long; simplify them", name, maxBorderKm)
 	}
 	return regions, nil
 }

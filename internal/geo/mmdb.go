@@ -5,14 +5,17 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
-	"os"
 	"strings"
 	"sync/atomic"
 
 	"github.com/oschwald/maxminddb-golang/v2"
+
+	"outrider/internal/textfile"
 )
 
 const (
+	// MaxDatabaseSize bounds an MMDB file.
+	MaxDatabaseSize = 1 << 30
 	// assumedRadiusKm stands in where a database gives no accuracy.
 	assumedRadiusKm = 100
 	// mostNetworks ends the walk through a prefix that is too wide to be in any one place.
@@ -25,7 +28,7 @@ type cityDatabase struct {
 
 // openCities reads the whole file. Were it mapped, an update that overwrote it would crash the process.
 func openCities(name string) (*cityDatabase, error) {
-	content, err := os.ReadFile(name)
+	content, err := textfile.ReadRaw(name, MaxDatabaseSize)
 	if err != nil {
 		return nil, err
 	}

@@ -96,6 +96,9 @@ func Load(name string) (*Set, error) {
 	if err != nil {
 		return nil, err
 	}
+	if tooMany(text) {
+		return nil, fmt.Errorf("%s: more than %d VRPs, which is the limit", name, MaxVRPs)
+	}
 	raws, err := decode(text)
 	if err != nil {
 		return nil, fmt.Errorf("%s: not a JSON export of VRPs: %w", name, err)
@@ -109,16 +112,37 @@ func Load(name string) (*Set, error) {
 	return NewSet(vrps), nil
 }
 
+// MaxVRPs is several times the whole RPKI.
+const MaxVRPs = 5_000_000
+
+// tooMany counts the entries without taking memory for them. Faults are left for decode to name.
+func tooMany(text []byte) bool {
+	if bytes.Count(text, []byte(",")) < MaxVRPs {
+		return false
+	}
+	var export struct {
+		ROAs []ignored `json:"roas"`
+	}
+	_ = unmarshalExport(text, &export, &export.ROAs)
+	return len(export.ROAs) > MaxVRPs
+}
+
+type ignored struct{}
+
+func (*ignored) UnmarshalJSON([]byte) error { return nil }
+
+func unmarshalExport(text []byte, export, list any) error {
+	if bytes.HasPrefix(bytes.TrimSpace(text), []byte("[")) {
+		return json.Unmarshal(text, list)
+	}
+	return json.Unmarshal(text, export)
+}
+
 func decode(text []byte) ([]rawVRP, error) {
 	var export struct {
 		ROAs []rawVRP `json:"roas"`
 	}
-	var err error
-	if bytes.HasPrefix(bytes.TrimSpace(text), []byte("[")) {
-		err = json.Unmarshal(text, &export.ROAs)
-	} else {
-		err = json.Unmarshal(text, &export)
-	}
+	err := unmarshalExport(text, &export, &export.ROAs)
 	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
 		return nil, fmt.Errorf("line %d: %w", 1+bytes.Count(text[:syntax.Offset], []byte("\n")), err)
 	}

@@ -18,26 +18,42 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
+// Limits bound a kind of file.
+type Limits struct {
+	// Size is in bytes, before and after unpacking.
+	Size int
+	// Items bounds how many of the Separators it holds. What a parser builds
+	// takes far more memory than the text, so they are counted before it runs.
+	Items      int
+	Separators string
+	// Noun names the items.
+	Noun string
+}
+
 // maxSize is several times the largest real input, a full VRP export.
 const maxSize = 512 << 20
 
 // Read returns a file's text as UTF-8 with LF line ends and no byte-order mark.
 // The file may be gzipped.
-func Read(name string) ([]byte, error) {
-	file, err := os.Open(name)
+func Read(name string) ([]byte, error) { return Limits{Size: maxSize}.Read(name) }
+
+// Read is the function Read within these limits.
+func (l Limits) Read(name string) ([]byte, error) {
+	raw, err := ReadRaw(name, l.Size)
 	if err != nil {
 		return nil, err
 	}
-	defer file.Close()
-	raw, err := readBounded(file)
-	if err == nil && bytes.HasPrefix(raw, []byte("\x1f\x8b")) {
+	if bytes.HasPrefix(raw, []byte("\x1f\x8b")) {
 		var unzipped io.Reader
 		if unzipped, err = gzip.NewReader(bytes.NewReader(raw)); err == nil {
-			raw, err = readBounded(unzipped)
+			raw, err = ReadAll(unzipped, l.Size)
 		}
 	}
 	if err == nil {
 		raw, err = decode(raw)
+	}
+	if err == nil {
+		err = l.CheckItems(raw)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
@@ -45,12 +61,52 @@ func Read(name string) ([]byte, error) {
 	return raw, nil
 }
 
-func readBounded(r io.Reader) ([]byte, error) {
-	raw, err := io.ReadAll(io.LimitReader(r, maxSize+1))
-	if len(raw) > maxSize {
-		return nil, fmt.Errorf("larger than %d MiB", maxSize>>20)
+// CheckItems refuses a text with too many.
+func (l Limits) CheckItems(text []byte) error {
+	items := 0
+	for _, separator := range []byte(l.Separators) {
+		items += bytes.Count(text, []byte{separator})
+	}
+	if items > l.Items {
+		return fmt.Errorf("more than %d %s, the limit for such a file", l.Items, l.Noun)
+	}
+	return nil
+}
+
+// ReadRaw returns a file's bytes as they are, unless there are more than limit.
+func ReadRaw(name string, limit int) ([]byte, error) {
+	file, err := os.Open(name)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	var content bytes.Buffer
+	if info, err := file.Stat(); err == nil && info.Size() > int64(limit) {
+		return nil, fmt.Errorf("%s: %w", name, tooLarge(limit))
+	} else if err == nil {
+		content.Grow(int(info.Size()) + bytes.MinRead)
+	}
+	// A pipe or a device has no size.
+	if _, err = content.ReadFrom(io.LimitReader(file, int64(limit)+1)); content.Len() > limit {
+		err = tooLarge(limit)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
+	}
+	return content.Bytes(), nil
+}
+
+// ReadAll is io.ReadAll, but gives an error and no bytes past limit.
+func ReadAll(r io.Reader, limit int) ([]byte, error) {
+	raw, err := io.ReadAll(io.LimitReader(r, int64(limit)+1))
+	if len(raw) > limit {
+		return nil, tooLarge(limit)
 	}
 	return raw, err
+}
+
+func tooLarge(limit int) error {
+	return fmt.Errorf("larger than %d MiB, the limit for such a file", limit>>20)
 }
 
 func decode(raw []byte) ([]byte, error) {

@@ -16,8 +16,8 @@ import (
 	"outrider/internal/textfile"
 )
 
-// maxUnpacked is over forty times the largest published file.
-const maxUnpacked = 512 << 20
+// limits are about ten times the largest published file.
+var limits = textfile.Limits{Size: 128 << 20, Items: 1 << 23, Separators: "\n\r", Noun: "lines"}
 
 // Read loads a CAIDA AS-relationship file, serial-1 or serial-2: plain, gzip or bzip2.
 //
@@ -39,7 +39,7 @@ func Read(name string) (*Graph, error) {
 
 func readText(name string) ([]byte, error) {
 	if info, err := os.Stat(name); err != nil || !info.Mode().IsRegular() {
-		return textfile.Read(name) // a pipe can be read only once
+		return limits.Read(name) // a pipe can be read only once
 	}
 	file, err := os.Open(name)
 	if err != nil {
@@ -48,15 +48,17 @@ func readText(name string) ([]byte, error) {
 	defer file.Close()
 	magic := make([]byte, 3)
 	if _, err := file.ReadAt(magic, 0); err != nil || string(magic) != "BZh" {
-		return textfile.Read(name)
+		return limits.Read(name)
 	}
 	decoded := transform.NewReader(bzip2.NewReader(file), unicode.BOMOverride(transform.Nop))
-	text, err := io.ReadAll(io.LimitReader(decoded, maxUnpacked+1))
-	switch {
-	case err != nil:
-		return nil, fmt.Errorf("%s: line %d: %w", name, bytes.Count(text, []byte("\n"))+1, err)
-	case len(text) > maxUnpacked:
-		return nil, fmt.Errorf("%s: larger than %d MiB", name, maxUnpacked>>20)
+	text, err := textfile.ReadAll(decoded, limits.Size)
+	if err != nil && text != nil {
+		err = fmt.Errorf("line %d: %w", bytes.Count(text, []byte("\n"))+1, err)
+	} else if err == nil {
+		err = limits.CheckItems(text)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
 	}
 	return text, nil
 }

@@ -5,9 +5,17 @@ import (
 	"slices"
 
 	"go.yaml.in/yaml/v3"
+
+	"outrider/internal/textfile"
 )
 
+// limits leave room for BGPalerter's entries for a hundred thousand prefixes, several times over.
+var limits = textfile.Limits{Size: 64 << 20, Items: 1 << 22, Separators: "\n,[{-?", Noun: "lines, commas, brackets and dashes"}
+
 const (
+	maxDepth = 100
+	// valueSize is the length for which a long value counts once more.
+	valueSize = 64
 	// maxRepeated bounds the values that aliases add to a file. It leaves room
 	// for ten thousand rules that share a list of a thousand neighbours.
 	maxRepeated = 1 << 24
@@ -15,12 +23,15 @@ const (
 	maxRemarks = 100
 )
 
-// checkAliases refuses a file that would take unbounded time or memory to walk.
-func checkAliases(name string, root *yaml.Node) error {
+// checkShape refuses a file that would take unbounded time or memory to walk.
+func checkShape(name string, root *yaml.Node) error {
 	sizes := map[*yaml.Node]int{} // of the anchors that are complete
 	repeated := 0
-	var measure func(*yaml.Node) (int, error)
-	measure = func(n *yaml.Node) (int, error) {
+	var measure func(n *yaml.Node, depth int) (int, error)
+	measure = func(n *yaml.Node, depth int) (int, error) {
+		if depth > maxDepth {
+			return 0, fmt.Errorf("%s:%d: nested more than %d deep, which is the limit", name, n.Line, maxDepth)
+		}
 		if n.Kind == yaml.AliasNode {
 			size, complete := sizes[n.Alias]
 			if !complete {
@@ -31,9 +42,9 @@ func checkAliases(name string, root *yaml.Node) error {
 			}
 			return size, nil
 		}
-		total := 1
+		total := 1 + len(n.Value)/valueSize
 		for _, child := range n.Content {
-			size, err := measure(child)
+			size, err := measure(child, depth+1)
 			if err != nil {
 				return 0, err
 			}
@@ -44,7 +55,7 @@ func checkAliases(name string, root *yaml.Node) error {
 		}
 		return total, nil
 	}
-	_, err := measure(root)
+	_, err := measure(root, 0)
 	return err
 }
 

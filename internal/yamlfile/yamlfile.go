@@ -10,8 +10,6 @@ import (
 	"strings"
 
 	"go.yaml.in/yaml/v3"
-
-	"outrider/internal/textfile"
 )
 
 // File is a parsed file and the faults found in it so far.
@@ -25,7 +23,7 @@ type File struct {
 
 // Open parses a file.
 func Open(name string) (*File, error) {
-	text, err := textfile.Read(name)
+	text, err := limits.Read(name)
 	if err != nil {
 		return nil, err
 	}
@@ -44,7 +42,7 @@ func Open(name string) (*File, error) {
 			return nil, fmt.Errorf("%s:%d: a second YAML document starts here; remove the --- line", name, document.Line)
 		default:
 			f.root = document.Content[0]
-			if err := checkAliases(name, f.root); err != nil {
+			if err := checkShape(name, f.root); err != nil {
 				return nil, err
 			}
 		}

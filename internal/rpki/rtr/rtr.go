@@ -14,6 +14,8 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"outrider/internal/rpki"
 )
 
@@ -27,10 +29,16 @@ type client struct {
 	patience time.Duration
 	// firstRetry doubles with each failure, up to the cache's retry interval.
 	firstRetry time.Duration
+	bounds
+	// queries keeps a cache that always has news from having the set rebuilt without a pause.
+	queries *rate.Limiter
 }
 
 func newClient(server string) client {
-	return client{server: server, dial: (&net.Dialer{Timeout: 30 * time.Second}).DialContext, patience: time.Minute, firstRetry: time.Second}
+	return client{
+		server: server, dial: (&net.Dialer{Timeout: 30 * time.Second}).DialContext, patience: time.Minute, firstRetry: time.Second,
+		bounds: bounds{records: rpki.MaxVRPs, answerTime: 10 * time.Minute}, queries: rate.NewLimiter(rate.Every(5*time.Second), 20),
+	}
 }
 
 // Fetch returns the present set of the cache at server, a host:port.
@@ -72,6 +80,11 @@ func (c client) run(ctx context.Context, log *slog.Logger, deliver func(*rpki.Se
 	}
 	follow := func(s *session) error {
 		for first := true; ; {
+			select {
+			case <-time.After(c.queries.Reserve().Delay()):
+			case <-ctx.Done():
+				return ctx.Err()
+			}
 			var wait time.Duration
 			switch err := s.sync(); {
 			case errors.Is(err, ErrNoData):
@@ -129,7 +142,7 @@ func (c client) attempt(ctx context.Context, version uint8, use func(*session) e
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	s := &session{conn: conn, in: bufio.NewReaderSize(conn, maxPDUSize), patience: c.patience, version: version}
+	s := &session{conn: conn, in: bufio.NewReaderSize(conn, maxPDUSize), patience: c.patience, bounds: c.bounds, version: version}
 	err = use(s)
 	if v, ok := errors.AsType[violation](err); ok {
 		_ = s.send(v.pdu(s.version)) // a courtesy

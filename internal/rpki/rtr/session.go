@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"cmp"
 	"errors"
+	"fmt"
 	"maps"
 	"net"
 	"os"
@@ -13,15 +14,21 @@ import (
 	"outrider/internal/rpki"
 )
 
-// maxRecords bounds one answer, at several times the whole RPKI.
-const maxRecords = 5_000_000
+// bounds limit a cache that never stops talking.
+type bounds struct {
+	// records is for one answer, and for the set that all of them add up to.
+	records int
+	// answerTime is for a whole answer.
+	answerTime time.Duration
+}
 
 // session is one connection to a cache.
 type session struct {
 	conn     net.Conn
 	in       *bufio.Reader
 	patience time.Duration
-	version  uint8
+	bounds
+	version uint8
 	// agreed says that the cache has answered in version.
 	agreed bool
 	timers timers
@@ -86,10 +93,12 @@ func (s *session) query() error {
 		a        *answer
 		notified []byte
 	)
-	for {
+	for began := time.Now(); ; {
 		p, err := s.next()
 		switch {
 		case err != nil:
+		case time.Since(began) > s.answerTime:
+			err = fmt.Errorf("its answer takes more than %s, which is the limit", s.answerTime)
 		case p.kind == serialNotify:
 			notified = slices.Clone(p.body[:4])
 		case a == nil && p.kind == cacheReset:
@@ -97,7 +106,7 @@ func (s *session) query() error {
 		case a == nil && p.kind == cacheResponse && (s.set == nil || p.field == s.id):
 			s.id, a = p.field, &answer{incremental: s.set != nil, changes: map[rpki.VRP]change{}}
 		case a != nil && (p.kind == ipv4Prefix || p.kind == ipv6Prefix):
-			err = a.add(p)
+			err = a.add(p, s.records)
 		case a != nil && p.kind == routerKey: // for BGPsec
 		case a != nil && p.kind == endOfData && p.field == s.id:
 			s.outdated = notified != nil && be.Uint32(notified) != be.Uint32(p.body)
@@ -116,6 +125,8 @@ func (s *session) commit(a *answer, end pdu) error {
 		vrps, err := a.applyTo(s.vrps)
 		if err != nil {
 			return err
+		} else if len(vrps) > s.records {
+			return violationf(codeCorrupt, "more than %d VRPs in all", s.records)
 		}
 		s.vrps, s.set = vrps, rpki.NewSet(vrps)
 	}
@@ -152,7 +163,7 @@ type answer struct {
 // change is the sum of the records about one VRP.
 type change struct{ heldBefore, heldAfter bool }
 
-func (a *answer) add(p pdu) error {
+func (a *answer) add(p pdu, maxRecords int) error {
 	vrp, announced, err := p.vrp()
 	switch a.records++; {
 	case err != nil:

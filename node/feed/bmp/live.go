@@ -3,8 +3,10 @@ package bmp
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"time"
 
@@ -44,9 +46,12 @@ func (s *station) admit(router netip.Addr) error {
 func (s *station) serve(conn net.Conn, sink feed.Sink) error {
 	in, router := newStream(conn), newRouter(sink.Update, &s.census, time.Now)
 	defer router.forget()
-	for {
-		_ = conn.SetReadDeadline(time.Time{}) // a closed connection fails the read too
-		if err := in.wait(); err != nil {
+	// A router speaks first, so a connection that stays silent is none.
+	for deadline := time.Now().Add(s.patience); ; deadline = (time.Time{}) {
+		_ = conn.SetReadDeadline(deadline) // a closed connection fails the read too
+		if err := in.wait(); errors.Is(err, os.ErrDeadlineExceeded) {
+			return fmt.Errorf("no first message within %s", s.patience)
+		} else if err != nil {
 			return err
 		}
 		_ = conn.SetReadDeadline(time.Now().Add(s.patience))

@@ -44,7 +44,7 @@ func parseHeader(b []byte) (messageType, int, error) {
 		return 0, 0, fmt.Errorf("%w: its version is %d, and only version %d is read", errFraming, b[0], version)
 	}
 	if length < headerSize || length > maxMessageSize {
-		return 0, 0, fmt.Errorf("%w: it claims a length of %d", errFraming, length)
+		return 0, 0, fmt.Errorf("%w: it claims a length of %d, and the limit is %d KiB", errFraming, length, maxMessageSize>>10)
 	}
 	return messageType(b[5]), int(length), nil
 }

@@ -22,6 +22,8 @@ const (
 	magicSize = 16
 	// maxWrappings allows for a server that compresses a compressed file of UTF-16.
 	maxWrappings = 4
+	// Past freeSize a file may unpack to maxRatio times its size. Routes shrink to a thirtieth or so.
+	freeSize, maxRatio = 64 << 20, 500
 )
 
 // stream is a file's content with the wrappings found so far undone.
@@ -79,6 +81,8 @@ func (s *stream) close() {
 
 // identify undoes the wrappings, and returns the format and the head of what is inside.
 func (s *stream) identify() (Format, []byte, error) {
+	packed := &counter{Reader: s.Reader}
+	s.Reader = packed
 	for range maxWrappings + 1 {
 		head, err := s.peek(func(head []byte) bool {
 			return len(head) >= magicSize && (isGzip(head) || isBzip2(head) || !s.regular && sniff(head) != 0)
@@ -89,10 +93,10 @@ func (s *stream) identify() (Format, []byte, error) {
 			if err != nil {
 				return 0, nil, fmt.Errorf("its gzip header is damaged: %w", err)
 			}
-			s.Reader = unzipped
+			s.Reader = &unpacked{counter{Reader: unzipped}, packed}
 		case isBzip2(head):
-			blocks := newBlockReader(s.Reader, func(fault error) { s.faults = append(s.faults, fault) })
-			s.Reader, s.closers = blocks, append(s.closers, blocks.wait)
+			blocks := newBlockReader(s.Reader, s.lost)
+			s.Reader, s.closers = &unpacked{counter{Reader: blocks}, packed}, append(s.closers, blocks.wait)
 		case format != 0:
 			return format, head, nil
 		case isUTF16(head):
@@ -109,6 +113,38 @@ func (s *stream) identify() (Format, []byte, error) {
 		}
 	}
 	return 0, nil, errors.New("it is compressed too many times over")
+}
+
+func (s *stream) lost(fault error) {
+	if len(s.faults) < maxWarnings {
+		s.faults = append(s.faults, fault)
+	} else if len(s.faults) == maxWarnings {
+		s.faults = append(s.faults, errors.New("more bzip2 blocks are lost"))
+	}
+}
+
+type counter struct {
+	io.Reader
+	count int64
+}
+
+func (c *counter) Read(p []byte) (int, error) {
+	n, err := c.Reader.Read(p)
+	c.count += int64(n)
+	return n, err
+}
+
+// unpacked ends a wrapping's content when it is out of all proportion to the file.
+type unpacked struct {
+	counter
+	packed *counter
+}
+
+func (u *unpacked) Read(p []byte) (int, error) {
+	if u.count > freeSize && u.count > maxRatio*u.packed.count {
+		return 0, fmt.Errorf("it unpacks to more than %d times its size, which is the limit; if it is sound, unpack it first", maxRatio)
+	}
+	return u.counter.Read(p)
 }
 
 // explain blames a failure to read, if there was one, for a format being unknown.

@@ -20,7 +20,9 @@ import (
 const (
 	MaxConnections = 512
 	MaxPerRouter   = 8
-	acceptPause    = 100 * time.Millisecond
+	// MaxPerSecond bounds one address's new connections, each of which may start a table.
+	MaxPerSecond = 50
+	acceptPause  = 100 * time.Millisecond
 )
 
 // Listener serves one port.
@@ -39,6 +41,9 @@ type Listener struct {
 	byRouter    map[netip.Addr]int
 	connections int
 	sessions    int
+	// lately counts the connections since second began.
+	lately map[netip.Addr]int
+	second time.Time
 }
 
 // Run serves until ctx ends and all connections are closed.
@@ -63,7 +68,7 @@ func (l *Listener) Run(ctx context.Context) error {
 			continue
 		}
 		router := conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap().WithZone("")
-		if err := l.admit(router); err != nil {
+		if err := l.admit(time.Now(), router); err != nil {
 			l.Sink.Skipped(fmt.Errorf("refused a %s connection from %s: %w", l.Protocol, router, err))
 			_ = conn.Close()
 			continue
@@ -72,7 +77,7 @@ func (l *Listener) Run(ctx context.Context) error {
 	}
 }
 
-func (l *Listener) admit(router netip.Addr) error {
+func (l *Listener) admit(now time.Time, router netip.Addr) error {
 	if err := l.Admit(router); err != nil {
 		return err
 	}
@@ -80,6 +85,12 @@ func (l *Listener) admit(router netip.Addr) error {
 	defer l.mu.Unlock()
 	if l.connections >= MaxConnections || l.byRouter[router] >= MaxPerRouter {
 		return fmt.Errorf("the limit is %d connections, and %d from one address", MaxConnections, MaxPerRouter)
+	}
+	if now.Sub(l.second) >= time.Second {
+		l.second, l.lately = now, map[netip.Addr]int{}
+	}
+	if l.lately[router]++; l.lately[router] > MaxPerSecond {
+		return fmt.Errorf("the limit is %d new connections a second from one address", MaxPerSecond)
 	}
 	l.connections++
 	l.byRouter[router]++

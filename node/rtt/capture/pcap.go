@@ -78,7 +78,7 @@ func (f *pcap) next(p *Packet) error {
 	captured, wire := f.order.u32(header[8:]), f.order.u32(header[12:])
 	switch {
 	case captured > maxRecord || wire > maxRecord:
-		return fmt.Errorf("%w: a packet claims %d bytes", ErrCorrupt, max(captured, wire))
+		return fmt.Errorf("%w: a packet claims %d bytes, and the limit is %d MiB", ErrCorrupt, max(captured, wire), maxRecord>>20)
 	case fraction > 2e9: // some writers round up to a whole second or just past it
 		return fmt.Errorf("%w: a packet's time is not valid", ErrCorrupt)
 	case seconds == 0 && captured == 0 && wire == 0:

@@ -81,7 +81,7 @@ func (f *pcapng) block() (kind uint32, body []byte, err error) {
 	}
 	size := f.order.u32(header[4:])
 	if size < 12 || size > maxRecord || size%4 != 0 {
-		return 0, nil, fmt.Errorf("%w: a block claims %d bytes", ErrCorrupt, size)
+		return 0, nil, fmt.Errorf("%w: a block claims %d bytes; it must be a multiple of 4, up to %d MiB", ErrCorrupt, size, maxRecord>>20)
 	}
 	block, err := f.in.peek(int(size))
 	if err != nil {
