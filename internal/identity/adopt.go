@@ -1,6 +1,7 @@
 package identity
 
 import (
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -88,6 +89,10 @@ func (id *Identity) Keep(stateDir string) error {
 		return nil
 	}
 	e, err := readEdition(name, id.ca)
+	if err != nil && isAnotherFederations(name) {
+		// A node that ran on its own has joined a federation.
+		err = os.Rename(name, name+".former")
+	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("%w; replace it with the federation's newest %s", err, bulletinFile)
 	}
@@ -100,6 +105,20 @@ func (id *Identity) Keep(stateDir string) error {
 		id.announce()
 	}
 	return nil
+}
+
+// isAnotherFederations tells a sound bulletin that our CA did not sign from a damaged one.
+func isAnotherFederations(name string) bool {
+	signed, err := ReadBulletin(name)
+	if err != nil {
+		return false
+	}
+	ca, err := x509.ParseCertificate(signed.GetCertificate())
+	if err != nil || ca.CheckSignatureFrom(ca) != nil {
+		return false
+	}
+	_, err = openBulletin(signed, ca)
+	return err == nil
 }
 
 func (id *Identity) store() {

@@ -5,7 +5,7 @@ import (
 	"encoding/base64"
 	"encoding/pem"
 	"fmt"
-	"os"
+	"slices"
 
 	"google.golang.org/protobuf/proto"
 
@@ -30,18 +30,12 @@ func (a armor) encode(summary string, m proto.Message) []byte {
 }
 
 func (a armor) read(name string, into proto.Message) error {
-	tooLarge := fmt.Errorf("%s is over %d MiB, so it is no %s", name, maxArmoredSize>>20, a.noun)
-	if info, err := os.Stat(name); err == nil && info.Size() > maxArmoredSize {
-		return tooLarge
-	}
-	text, err := textfile.Read(name)
+	text, err := textfile.Limits{Size: maxArmoredSize}.Read(name)
 	if err != nil {
 		return err
-	} else if len(text) > maxArmoredSize { // it was gzipped, or a pipe
-		return tooLarge
 	}
 	// Mail quotes, indents and folds lines.
-	bare := bytes.Join(bytes.Fields(bytes.ReplaceAll(text, []byte(">"), nil)), nil)
+	bare := slices.DeleteFunc(text, func(c byte) bool { return c <= ' ' || c == '>' })
 	label := bytes.ReplaceAll([]byte(a.label), []byte(" "), nil)
 	begin, end := fmt.Appendf(nil, "-----BEGIN%s-----", label), fmt.Appendf(nil, "-----END%s-----", label)
 	if count := bytes.Count(bare, begin); count == 0 {

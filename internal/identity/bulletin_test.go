@@ -201,6 +201,12 @@ func TestRevocationsOutliveRestartsAndABrokenDisk(t *testing.T) {
 	testenv.WantError(t, identity.RotateGossip(dir), "all revocations")
 }
 
+func TestAStateDirectoryServesANewFederation(t *testing.T) {
+	state, second := t.TempDir(), member(identitytest.Dir(t, "a"), "a")
+	testenv.Equal(t, errors.Join(member(identitytest.Dir(t, "a", "b"), "a").Keep(state), second.Keep(state)), nil)
+	testenv.Equal(t, second.Serial() == 2 && proto.Equal(newest(state), second.Bulletin()), true)
+}
+
 func renew(t *testing.T, dir, home string, m identity.Member) {
 	t.Helper()
 	must(identity.WriteRequest(home, m, false))
@@ -262,7 +268,7 @@ func TestABulletinSurvivesMail(t *testing.T) {
 		testenv.Equal(t, proto.Equal(must(identity.ReadBulletin(testenv.File(t, "mail", mailed))), newest(dir)), true)
 	}
 	for want, broken := range map[string]string{
-		"holds no bulletin": "", "more than one": text + text, "cut short": text[:len(text)-40], "over 8 MiB": strings.Repeat(" ", 8<<20) + text,
+		"holds no bulletin": "", "more than one": text + text, "cut short": text[:len(text)-40], "8 MiB": strings.Repeat(" ", 8<<20) + text,
 	} {
 		_, err := identity.ReadBulletin(testenv.File(t, "mail", broken))
 		testenv.WantError(t, err, want)

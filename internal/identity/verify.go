@@ -79,14 +79,14 @@ func (id *Identity) DeedRevoked(owner ed25519.PublicKey) bool {
 // TLS returns the settings for either end of a connection to a coordinator, also from another.
 // Each end accepts only present members, and a client accepts only a coordinator.
 func (id *Identity) TLS() *tls.Config {
-	present := func() (*tls.Certificate, error) {
+	present := func() *tls.Certificate {
 		own := id.own.Load()
-		return &tls.Certificate{Certificate: [][]byte{own.cert.Raw}, PrivateKey: own.key, Leaf: own.cert}, nil
+		return &tls.Certificate{Certificate: [][]byte{own.cert.Raw}, PrivateKey: own.key, Leaf: own.cert}
 	}
 	return &tls.Config{
 		MinVersion:           tls.VersionTLS13,
-		GetCertificate:       func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return present() },
-		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return present() },
+		GetCertificate:       func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return present(), nil },
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return present(), nil },
 		RootCAs:              id.roots,
 		ServerName:           api.CoordinatorName,
 		ClientCAs:            id.roots,
