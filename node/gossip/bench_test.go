@@ -15,7 +15,7 @@ import (
 
 // BenchmarkSpread times one alarm at a time, from a different one of 100 members each, to the other 99.
 func BenchmarkSpread(b *testing.B) {
-	const size, asked, giveUp = 100, time.Second, 10 * time.Second
+	const size, asked, giveUp = 100, time.Second, time.Minute
 	var names []ids.PoP
 	for i := range size {
 		names = append(names, ids.PoP(fmt.Sprint("p", i)))

@@ -63,6 +63,9 @@ type share struct {
 	byDigest  map[digest]*posting
 	allowance *rate.Limiter
 
+	// pruned is the date up to which clearings were removed to make room.
+	pruned time.Time
+
 	standing, bytes int
 	// checksum is over the standing alarms.
 	checksum digest
@@ -85,7 +88,7 @@ func (p *posting) cost() int { return 1 + len(p.frame)>>10 }
 func (s *share) judge(now time.Time, p *posting) message.Drop {
 	old, listed := s.postings[p.head.Key], s.onRoll(now, p.digest)
 	switch {
-	case s.byDigest[p.digest] != nil:
+	case s.byDigest[p.digest] != nil, old == nil && !p.head.Raised && !p.head.Time.After(s.pruned):
 		return known
 	case !listed && !timely(now, p.head.Time):
 		return message.Stale
@@ -139,6 +142,9 @@ func (s *share) count(p *posting, sign int) {
 // sweep removes the alarms that the roll or the time has ended.
 func (s *share) sweep(now time.Time) {
 	crowded := len(s.postings) > maxPostings/2 || s.bytes > maxShareBytes/2
+	if crowded {
+		s.pruned = s.roll.time
+	}
 	for _, p := range s.postings {
 		if p.head.Raised && (p.published || s.onRoll(now, p.digest)) {
 			continue

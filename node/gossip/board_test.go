@@ -40,6 +40,19 @@ func TestAShareTakesAFullBurstAndItsClearingButNoMore(t *testing.T) {
 	testenv.Equal(t, offer(s, now.Add(time.Second), sample(0, false, now.Add(3))), fresh)
 }
 
+func TestClearingsMakeRoomOnceTheRollCoversThemAndDoNotComeBack(t *testing.T) {
+	s, now := newShare(), time.Now()
+	for i := range maxPostings {
+		offer(s, now, sample(i, false, now))
+	}
+	next := sample(maxPostings, true, now.Add(2))
+	testenv.Equal(t, offer(s, now, next), message.Flood)
+	s.roll.time = now.Add(1)
+	s.sweep(now)
+	testenv.Equal(t, offer(s, now, sample(0, false, now)), known)
+	testenv.Equal(t, offer(s, now, next), fresh)
+}
+
 func TestAlarmsAreForgottenAndStayForgotten(t *testing.T) {
 	s, now := newShare(), time.Now()
 	cleared, raised := sample(1, false, now), sample(2, true, now)

@@ -2,6 +2,7 @@ package gossip
 
 import (
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/memberlist"
@@ -11,6 +12,7 @@ import (
 )
 
 const (
+	fanout = 4
 	// relays is how many PoPs get from us what others have signed and no datagram took.
 	relays = 2
 	// maxErrands bounds the calls, and apart from them the deliveries, that are under way.
@@ -38,7 +40,11 @@ func (d *deadline) after(err error, rest time.Duration) {
 
 // spread queues a frame for the datagrams. If they have no room, it returns the frame's number as a parcel.
 func (o *Overlay) spread(key message.AlarmKey, f frame) (parcel uint64) {
-	if o.queue.add(broadcast{key: key, frame: f, left: o.transmissions}) {
+	b := broadcast{key: key, frame: f, left: o.transmissions}
+	if key == (message.AlarmKey{PoP: key.PoP}) {
+		b.left = relays // a roll, which its PoP has sent to all
+	}
+	if o.queue.add(b) {
 		return 0
 	}
 	return o.nextParcel()
@@ -90,9 +96,32 @@ func (o *Overlay) dispatch(now time.Time) {
 	o.mu.Unlock()
 	if small != nil {
 		for _, c := range ring {
-			_, _ = o.transport.WriteToAddress(append([]byte{userMsg}, small...), memberlist.Address{Name: string(c.name)}) // others relay it
+			o.sendDatagram(c, small)
 		}
 	}
+}
+
+// broadcast sends a round of datagrams of its own. Memberlist gives ours only the room that its
+// news of members leaves, which is none after a mass join or under a stream of false suspicions.
+func (o *Overlay) broadcast() {
+	ring, sent := o.transport.directory.Load().ring, 0
+	for _, i := range rand.Perm(len(ring)) {
+		if !o.isAlive(ring[i].name) {
+			continue
+		}
+		frames := o.queue.take(0, maxPacket-1)
+		if len(frames) == 0 {
+			return
+		}
+		o.sendDatagram(ring[i], slices.Concat(frames...))
+		if sent++; sent == fanout {
+			return
+		}
+	}
+}
+
+func (o *Overlay) sendDatagram(c *contact, frames []byte) {
+	_, _ = o.transport.WriteToAddress(append([]byte{userMsg}, frames...), memberlist.Address{Name: string(c.name)}) // like any loss
 }
 
 func (o *Overlay) sendParcels(now time.Time, c *contact, relay bool) {

@@ -146,6 +146,7 @@ func (o *Overlay) Run(ctx context.Context) error {
 		o.dispatch(time.Now())
 		select {
 		case <-round.C:
+			o.broadcast()
 		case <-o.woken:
 		case <-o.id.Changed():
 		case now := <-sweep.C:
@@ -173,7 +174,8 @@ func (o *Overlay) removeUntrusted() {
 	trusted := func(der []byte) bool {
 		valid, checked := verdicts[string(der)]
 		if !checked {
-			valid = o.checkCertificate(der) == nil
+			_, err := o.id.CheckCertificate(der)
+			valid = err == nil
 			verdicts[string(der)] = valid
 		}
 		return valid

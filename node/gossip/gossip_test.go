@@ -8,10 +8,13 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/netip"
+	"path/filepath"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/hashicorp/memberlist"
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"outrider/api"
@@ -129,6 +132,48 @@ func TestABulletinSpreadsAndPutsARevokedMemberOut(t *testing.T) {
 	}
 	_, err := c.list.Join([]string{"a/" + a.id.GossipAddr().String()})
 	testenv.WantError(t, err, "bad certificate")
+}
+
+func TestAlarmsFlowThroughAKeyRotation(t *testing.T) {
+	t.Parallel()
+	dir, a, b, c := trio(t)
+	must(t, identity.RotateGossip(dir))
+	adopt(t, dir, a)
+	waitFor(t, []*member{a, b, c}, "keys", func(m *member) int {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		return len(m.keys)
+	}, 2)
+	// a has gone over to the new key and b has not. No stream carries this alarm, and no roll ends it.
+	_, keys := a.id.GossipKeys(time.Now().Add(identity.GossipKeyDelay))
+	ahead := &transport{id: a.id, ways: a.transport.ways}
+	ahead.directory.Store(newDirectory(a.id, a.id.Current(), keys, &directory{}))
+	packet := append([]byte{userMsg}, framed(a.alarm(1, true, -time.Minute))...)
+	waitFor(t, []*member{b}, "news", func(m *member) int {
+		_, err := ahead.WriteToAddress(packet, memberlist.Address{Name: "b"})
+		must(t, err)
+		return int(m.news.Load())
+	}, 1)
+}
+
+func TestAStandingAlarmOutlivesItsCertificate(t *testing.T) {
+	t.Parallel()
+	dir, a, b, c := trio(t)
+	a.Publish(a.alarm(1, true, 0))
+	waitForAlarms(t, 1, b, c)
+	home, answer := identity.MemberDir(dir, "a"), filepath.Join(t.TempDir(), "answer.pem")
+	request, err := identity.WriteRequest(home, a.id.Member, false)
+	must(t, err)
+	must(t, identity.Answer(dir, request, answer, func(identity.Standing) (identity.Member, error) { return a.id.Member, nil }))
+	_, err = identity.Join(home, answer, identity.Fingerprint{})
+	must(t, err)
+	adopt(t, dir, b)
+	must(t, a.id.Reload())
+	renewed, _ := a.id.Sign(nil)
+	waitFor(t, []*member{b, c}, "alarms under the new certificate", func(m *member) int {
+		return len(slices.DeleteFunc(m.Heard(), func(a message.AnyAlarm) bool { return !bytes.Equal(a.Head().Seal.Certificate, renewed) }))
+	}, 1)
+	testenv.Equal(t, b.news.Load(), 1)
 }
 
 func TestAMemberThatABulletinAddsIsHeard(t *testing.T) {

@@ -2,7 +2,6 @@ package gossip
 
 import (
 	"bytes"
-	"crypto/x509"
 	"errors"
 	"log/slog"
 	"maps"
@@ -73,20 +72,12 @@ func (c claimed) Verify(_, _, _ []byte) (identity.Subject, error) {
 // outsider is the verdict on a message in the name of one who is not a PoP. An honest sender may have another bulletin than ours.
 func (o *Overlay) outsider(signed *api.Signed, from *peer) message.Drop {
 	if from.doubts.Allow() {
-		if errors.Is(o.checkCertificate(signed.GetCertificate()), identity.ErrRevoked) {
+		if _, err := o.id.CheckCertificate(signed.GetCertificate()); errors.Is(err, identity.ErrRevoked) {
 			return message.Revoked
 		}
 		return message.Forged
 	}
 	return message.Flood
-}
-
-func (o *Overlay) checkCertificate(der []byte) error {
-	certificate, err := x509.ParseCertificate(der)
-	if err != nil {
-		return err
-	}
-	return o.id.CheckPeer(certificate)
 }
 
 func (o *Overlay) receiveAlarm(d delivery, signed *api.Signed) message.Drop {
