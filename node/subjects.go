@@ -41,7 +41,9 @@ type subject struct {
 	// stretch spreads the quiet rounds out.
 	stretch                       float64
 	started, announced, reflected time.Time
-	hints                         map[netip.Addr]probe.TraceHint
+	// contested is when the federation last announced the host beyond its home prefix.
+	contested time.Time
+	hints     map[netip.Addr]probe.TraceHint
 }
 
 func (s *subject) active() bool { return s.unwanted.IsZero() || s.monitor.Alarmed() }

@@ -108,12 +108,15 @@ func (r *routeWatch) hijacked() locate.Prefixes {
 
 func (sv *surveyor) vantage(now time.Time, s *subject) message.Vantage {
 	n, host := sv.n, s.survey.Target.Host
-	delivers, announces := s.home, false
+	// Even where this PoP announces nothing itself, the others then attract its probes.
+	contested := slices.ContainsFunc(n.inForce.Load().own, func(route routes.Own) bool { return route.Prefix.Contains(host) })
+	if contested {
+		s.contested = now
+	}
+	delivers, announces := s.home, contested
 	if n.routing != nil {
 		owner, _ := n.routing.SecureRoute(message.HostPrefix(host))
 		delivers, announces = delivers || owner == n.Identity.Name, n.routing.Announces(host)
-	} else { // it announces nothing itself, but the other PoPs attract its probes
-		announces = slices.ContainsFunc(n.inForce.Load().own, func(route routes.Own) bool { return route.Prefix.Contains(host) })
 	}
 	if announces {
 		s.announced = now
@@ -172,8 +175,8 @@ func (sv *surveyor) due(now time.Time) (starting []*round) {
 		sv.running[r.urgent]++
 		s.busy, s.started, s.stretch = true, now, 0.75+rand.Float64()/2
 		r.plan, r.hints = s.monitor.Plan(r.situation), s.hints
-		// Our own announcement would attract the reflected packets.
-		if scan := sv.n.reflectScan(r.situation, s.reflected); scan != nil && now.Sub(s.announced) >= minMask {
+		// A mitigation would attract the scan's packets. The home prefix is always announced, and loses to the conflict.
+		if scan := sv.n.reflectScan(r.situation, s.reflected); scan != nil && now.Sub(s.contested) >= minMask {
 			r.scan, s.reflected = scan, now
 		}
 		starting = append(starting, r)

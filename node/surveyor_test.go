@@ -3,6 +3,7 @@ package node
 import (
 	"log/slog"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -99,6 +100,19 @@ func TestHomeTargetsAreEnrolledAndReflectScansAreOptIn(t *testing.T) {
 	n = surveying(t, text+", reflect_scan: true}")
 	testenv.Equal(t, n.reflectScan(s, time.Time{}).Reflector, netip.MustParseAddrPort("198.18.1.1:80"))
 	testenv.Equal(t, n.reflectScan(s, s.Now), nil)
+}
+
+func TestOnlyAMitigationHoldsAReflectScanBack(t *testing.T) {
+	conflict := netip.MustParsePrefix("198.18.0.0/24")
+	scans := func(own ...routes.Own) bool {
+		n, now := surveying(t, "prefixes: [198.18.0.0/23]\nprobes: {reflect_scan: true, targets: [198.18.0.1, {host: 198.18.1.1, ports: [80]}]}"), time.Now()
+		n.inForce.Store(&inForce{own: own})
+		n.surveyor.match(now)
+		s := n.surveyor.subjects[conflict.Addr().Next()]
+		s.survey.Conflict, s.announced = conflict, now // a routing PoP always announces its home prefix
+		return slices.ContainsFunc(n.surveyor.due(now), func(r *round) bool { return r.scan != nil })
+	}
+	testenv.Equal(t, []bool{scans(), scans(routes.Own{Prefix: conflict})}, []bool{true, false})
 }
 
 func TestAConflictEndsWithOurOwnRouteAlarm(t *testing.T) {
