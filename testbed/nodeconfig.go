@@ -108,9 +108,7 @@ func (l *lab) nodeConfig(index int, p pop) *nodeConfig {
 		}
 	}
 	c.Probes = l.topology.probes.config(p.name)
-	if p.coordinator {
-		c.Coordinator.HoldDown = holdDown
-	}
+	c.Coordinator.HoldDown = holdDown // every node goes by its own
 	return c
 }
 
