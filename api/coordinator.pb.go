@@ -26,7 +26,9 @@ const (
 type StandingRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// One that does not lead waits up to a second to be elected before it answers.
-	Wait          bool `protobuf:"varint,1,opt,name=wait,proto3" json:"wait,omitempty"`
+	Wait bool `protobuf:"varint,1,opt,name=wait,proto3" json:"wait,omitempty"`
+	// Of the caller's bulletin.
+	Serial        uint64 `protobuf:"varint,2,opt,name=serial,proto3" json:"serial,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -68,6 +70,13 @@ func (x *StandingRequest) GetWait() bool {
 	return false
 }
 
+func (x *StandingRequest) GetSerial() uint64 {
+	if x != nil {
+		return x.Serial
+	}
+	return 0
+}
+
 type StandingResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Leads bool                   `protobuf:"varint,1,opt,name=leads,proto3" json:"leads,omitempty"`
@@ -77,7 +86,9 @@ type StandingResponse struct {
 	LastIndex uint64 `protobuf:"varint,3,opt,name=last_index,json=lastIndex,proto3" json:"last_index,omitempty"`
 	RaftTerm  uint64 `protobuf:"varint,4,opt,name=raft_term,json=raftTerm,proto3" json:"raft_term,omitempty"`
 	// Why it cannot lead.
-	Problem       string `protobuf:"bytes,5,opt,name=problem,proto3" json:"problem,omitempty"`
+	Problem string `protobuf:"bytes,5,opt,name=problem,proto3" json:"problem,omitempty"`
+	// Set where it is newer than the caller's, which may not list the leader.
+	Bulletin      *Signed `protobuf:"bytes,6,opt,name=bulletin,proto3" json:"bulletin,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -145,6 +156,13 @@ func (x *StandingResponse) GetProblem() string {
 		return x.Problem
 	}
 	return ""
+}
+
+func (x *StandingResponse) GetBulletin() *Signed {
+	if x != nil {
+		return x.Bulletin
+	}
+	return nil
 }
 
 type ListCoordinatorsRequest struct {
@@ -2140,16 +2158,18 @@ var File_api_coordinator_proto protoreflect.FileDescriptor
 
 const file_api_coordinator_proto_rawDesc = "" +
 	"\n" +
-	"\x15api/coordinator.proto\x12\voutrider.v1\x1a\x13api/customers.proto\x1a\x12api/messages.proto\x1a\x10api/probes.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"%\n" +
+	"\x15api/coordinator.proto\x12\voutrider.v1\x1a\x13api/customers.proto\x1a\x12api/messages.proto\x1a\x10api/probes.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"=\n" +
 	"\x0fStandingRequest\x12\x12\n" +
-	"\x04wait\x18\x01 \x01(\bR\x04wait\"\x96\x01\n" +
+	"\x04wait\x18\x01 \x01(\bR\x04wait\x12\x16\n" +
+	"\x06serial\x18\x02 \x01(\x04R\x06serial\"\xc7\x01\n" +
 	"\x10StandingResponse\x12\x14\n" +
 	"\x05leads\x18\x01 \x01(\bR\x05leads\x12\x16\n" +
 	"\x06leader\x18\x02 \x01(\tR\x06leader\x12\x1d\n" +
 	"\n" +
 	"last_index\x18\x03 \x01(\x04R\tlastIndex\x12\x1b\n" +
 	"\traft_term\x18\x04 \x01(\x04R\braftTerm\x12\x18\n" +
-	"\aproblem\x18\x05 \x01(\tR\aproblem\"\x19\n" +
+	"\aproblem\x18\x05 \x01(\tR\aproblem\x12/\n" +
+	"\bbulletin\x18\x06 \x01(\v2\x13.outrider.v1.SignedR\bbulletin\"\x19\n" +
 	"\x17ListCoordinatorsRequest\"^\n" +
 	"\x18ListCoordinatorsResponse\x12B\n" +
 	"\fcoordinators\x18\x01 \x03(\v2\x1e.outrider.v1.CoordinatorStatusR\fcoordinators\"\xc3\x01\n" +
@@ -2371,83 +2391,84 @@ var file_api_coordinator_proto_goTypes = []any{
 	(*Assignment)(nil),               // 50: outrider.v1.Assignment
 }
 var file_api_coordinator_proto_depIdxs = []int32{
-	4,  // 0: outrider.v1.ListCoordinatorsResponse.coordinators:type_name -> outrider.v1.CoordinatorStatus
-	36, // 1: outrider.v1.PublishBulletinRequest.bulletin:type_name -> outrider.v1.Signed
-	11, // 2: outrider.v1.AttendRequest.hello:type_name -> outrider.v1.Hello
-	36, // 3: outrider.v1.AttendRequest.alarm:type_name -> outrider.v1.Signed
-	37, // 4: outrider.v1.AttendRequest.report:type_name -> outrider.v1.Report
-	12, // 5: outrider.v1.AttendRequest.caught_up:type_name -> outrider.v1.CaughtUp
-	38, // 6: outrider.v1.AttendRequest.handover:type_name -> outrider.v1.Handover
-	36, // 7: outrider.v1.AttendRequest.bulletin:type_name -> outrider.v1.Signed
-	36, // 8: outrider.v1.Hello.enrolment:type_name -> outrider.v1.Signed
-	16, // 9: outrider.v1.StatusResponse.pops:type_name -> outrider.v1.PopStatus
-	39, // 10: outrider.v1.StatusResponse.orders:type_name -> outrider.v1.Order
-	15, // 11: outrider.v1.StatusResponse.senders:type_name -> outrider.v1.Sender
-	35, // 12: outrider.v1.Sender.dropped:type_name -> outrider.v1.Sender.DroppedEntry
-	40, // 13: outrider.v1.PopStatus.health:type_name -> outrider.v1.Health
-	41, // 14: outrider.v1.PopStatus.prefixes:type_name -> outrider.v1.EnrolledPrefix
-	42, // 15: outrider.v1.PopStatus.clock_skew:type_name -> google.protobuf.Duration
-	43, // 16: outrider.v1.PopStatus.held_until:type_name -> google.protobuf.Timestamp
-	44, // 17: outrider.v1.EnrolCustomerRequest.application:type_name -> outrider.v1.Application
-	25, // 18: outrider.v1.EnrolCustomerResponse.customer:type_name -> outrider.v1.CustomerStatus
-	45, // 19: outrider.v1.CustomerStatus.enrolled:type_name -> outrider.v1.Customer
-	46, // 20: outrider.v1.CustomerStatus.configured:type_name -> outrider.v1.ConfiguredCustomer
-	42, // 21: outrider.v1.ReleaseAllRequest.hold:type_name -> google.protobuf.Duration
-	39, // 22: outrider.v1.ReleaseAllResponse.orders:type_name -> outrider.v1.Order
-	43, // 23: outrider.v1.AuditEntry.time:type_name -> google.protobuf.Timestamp
-	43, // 24: outrider.v1.Incident.started:type_name -> google.protobuf.Timestamp
-	43, // 25: outrider.v1.Incident.ended:type_name -> google.protobuf.Timestamp
-	33, // 26: outrider.v1.Incident.surges:type_name -> outrider.v1.Surge
-	39, // 27: outrider.v1.Incident.orders:type_name -> outrider.v1.Order
-	34, // 28: outrider.v1.Incident.timeline:type_name -> outrider.v1.Event
-	47, // 29: outrider.v1.Incident.route:type_name -> outrider.v1.RouteFacts
-	48, // 30: outrider.v1.Incident.finding:type_name -> outrider.v1.Finding
-	49, // 31: outrider.v1.Surge.pair:type_name -> outrider.v1.Pair
-	43, // 32: outrider.v1.Surge.started:type_name -> google.protobuf.Timestamp
-	42, // 33: outrider.v1.Surge.before:type_name -> google.protobuf.Duration
-	42, // 34: outrider.v1.Surge.after:type_name -> google.protobuf.Duration
-	43, // 35: outrider.v1.Event.time:type_name -> google.protobuf.Timestamp
-	0,  // 36: outrider.v1.Coordinator.Standing:input_type -> outrider.v1.StandingRequest
-	10, // 37: outrider.v1.Coordinator.Attend:input_type -> outrider.v1.AttendRequest
-	13, // 38: outrider.v1.Coordinator.Status:input_type -> outrider.v1.StatusRequest
-	17, // 39: outrider.v1.Coordinator.ListIncidents:input_type -> outrider.v1.ListIncidentsRequest
-	18, // 40: outrider.v1.Coordinator.FollowEvents:input_type -> outrider.v1.FollowEventsRequest
-	19, // 41: outrider.v1.Coordinator.Mitigate:input_type -> outrider.v1.MitigateRequest
-	20, // 42: outrider.v1.Coordinator.Release:input_type -> outrider.v1.ReleaseRequest
-	26, // 43: outrider.v1.Coordinator.ReleaseAll:input_type -> outrider.v1.ReleaseAllRequest
-	28, // 44: outrider.v1.Coordinator.Resume:input_type -> outrider.v1.ResumeRequest
-	30, // 45: outrider.v1.Coordinator.ListAudit:input_type -> outrider.v1.ListAuditRequest
-	21, // 46: outrider.v1.Coordinator.EnrolCustomer:input_type -> outrider.v1.EnrolCustomerRequest
-	23, // 47: outrider.v1.Coordinator.ListCustomers:input_type -> outrider.v1.ListCustomersRequest
-	24, // 48: outrider.v1.Coordinator.RemoveCustomer:input_type -> outrider.v1.RemoveCustomerRequest
-	2,  // 49: outrider.v1.Coordinator.ListCoordinators:input_type -> outrider.v1.ListCoordinatorsRequest
-	5,  // 50: outrider.v1.Coordinator.AddVoter:input_type -> outrider.v1.VoterRequest
-	5,  // 51: outrider.v1.Coordinator.RemoveVoter:input_type -> outrider.v1.VoterRequest
-	6,  // 52: outrider.v1.Coordinator.Backup:input_type -> outrider.v1.BackupRequest
-	8,  // 53: outrider.v1.Coordinator.PublishBulletin:input_type -> outrider.v1.PublishBulletinRequest
-	1,  // 54: outrider.v1.Coordinator.Standing:output_type -> outrider.v1.StandingResponse
-	50, // 55: outrider.v1.Coordinator.Attend:output_type -> outrider.v1.Assignment
-	14, // 56: outrider.v1.Coordinator.Status:output_type -> outrider.v1.StatusResponse
-	32, // 57: outrider.v1.Coordinator.ListIncidents:output_type -> outrider.v1.Incident
-	34, // 58: outrider.v1.Coordinator.FollowEvents:output_type -> outrider.v1.Event
-	32, // 59: outrider.v1.Coordinator.Mitigate:output_type -> outrider.v1.Incident
-	32, // 60: outrider.v1.Coordinator.Release:output_type -> outrider.v1.Incident
-	27, // 61: outrider.v1.Coordinator.ReleaseAll:output_type -> outrider.v1.ReleaseAllResponse
-	29, // 62: outrider.v1.Coordinator.Resume:output_type -> outrider.v1.ResumeResponse
-	31, // 63: outrider.v1.Coordinator.ListAudit:output_type -> outrider.v1.AuditEntry
-	22, // 64: outrider.v1.Coordinator.EnrolCustomer:output_type -> outrider.v1.EnrolCustomerResponse
-	25, // 65: outrider.v1.Coordinator.ListCustomers:output_type -> outrider.v1.CustomerStatus
-	45, // 66: outrider.v1.Coordinator.RemoveCustomer:output_type -> outrider.v1.Customer
-	3,  // 67: outrider.v1.Coordinator.ListCoordinators:output_type -> outrider.v1.ListCoordinatorsResponse
-	3,  // 68: outrider.v1.Coordinator.AddVoter:output_type -> outrider.v1.ListCoordinatorsResponse
-	3,  // 69: outrider.v1.Coordinator.RemoveVoter:output_type -> outrider.v1.ListCoordinatorsResponse
-	7,  // 70: outrider.v1.Coordinator.Backup:output_type -> outrider.v1.BackupPiece
-	9,  // 71: outrider.v1.Coordinator.PublishBulletin:output_type -> outrider.v1.PublishBulletinResponse
-	54, // [54:72] is the sub-list for method output_type
-	36, // [36:54] is the sub-list for method input_type
-	36, // [36:36] is the sub-list for extension type_name
-	36, // [36:36] is the sub-list for extension extendee
-	0,  // [0:36] is the sub-list for field type_name
+	36, // 0: outrider.v1.StandingResponse.bulletin:type_name -> outrider.v1.Signed
+	4,  // 1: outrider.v1.ListCoordinatorsResponse.coordinators:type_name -> outrider.v1.CoordinatorStatus
+	36, // 2: outrider.v1.PublishBulletinRequest.bulletin:type_name -> outrider.v1.Signed
+	11, // 3: outrider.v1.AttendRequest.hello:type_name -> outrider.v1.Hello
+	36, // 4: outrider.v1.AttendRequest.alarm:type_name -> outrider.v1.Signed
+	37, // 5: outrider.v1.AttendRequest.report:type_name -> outrider.v1.Report
+	12, // 6: outrider.v1.AttendRequest.caught_up:type_name -> outrider.v1.CaughtUp
+	38, // 7: outrider.v1.AttendRequest.handover:type_name -> outrider.v1.Handover
+	36, // 8: outrider.v1.AttendRequest.bulletin:type_name -> outrider.v1.Signed
+	36, // 9: outrider.v1.Hello.enrolment:type_name -> outrider.v1.Signed
+	16, // 10: outrider.v1.StatusResponse.pops:type_name -> outrider.v1.PopStatus
+	39, // 11: outrider.v1.StatusResponse.orders:type_name -> outrider.v1.Order
+	15, // 12: outrider.v1.StatusResponse.senders:type_name -> outrider.v1.Sender
+	35, // 13: outrider.v1.Sender.dropped:type_name -> outrider.v1.Sender.DroppedEntry
+	40, // 14: outrider.v1.PopStatus.health:type_name -> outrider.v1.Health
+	41, // 15: outrider.v1.PopStatus.prefixes:type_name -> outrider.v1.EnrolledPrefix
+	42, // 16: outrider.v1.PopStatus.clock_skew:type_name -> google.protobuf.Duration
+	43, // 17: outrider.v1.PopStatus.held_until:type_name -> google.protobuf.Timestamp
+	44, // 18: outrider.v1.EnrolCustomerRequest.application:type_name -> outrider.v1.Application
+	25, // 19: outrider.v1.EnrolCustomerResponse.customer:type_name -> outrider.v1.CustomerStatus
+	45, // 20: outrider.v1.CustomerStatus.enrolled:type_name -> outrider.v1.Customer
+	46, // 21: outrider.v1.CustomerStatus.configured:type_name -> outrider.v1.ConfiguredCustomer
+	42, // 22: outrider.v1.ReleaseAllRequest.hold:type_name -> google.protobuf.Duration
+	39, // 23: outrider.v1.ReleaseAllResponse.orders:type_name -> outrider.v1.Order
+	43, // 24: outrider.v1.AuditEntry.time:type_name -> google.protobuf.Timestamp
+	43, // 25: outrider.v1.Incident.started:type_name -> google.protobuf.Timestamp
+	43, // 26: outrider.v1.Incident.ended:type_name -> google.protobuf.Timestamp
+	33, // 27: outrider.v1.Incident.surges:type_name -> outrider.v1.Surge
+	39, // 28: outrider.v1.Incident.orders:type_name -> outrider.v1.Order
+	34, // 29: outrider.v1.Incident.timeline:type_name -> outrider.v1.Event
+	47, // 30: outrider.v1.Incident.route:type_name -> outrider.v1.RouteFacts
+	48, // 31: outrider.v1.Incident.finding:type_name -> outrider.v1.Finding
+	49, // 32: outrider.v1.Surge.pair:type_name -> outrider.v1.Pair
+	43, // 33: outrider.v1.Surge.started:type_name -> google.protobuf.Timestamp
+	42, // 34: outrider.v1.Surge.before:type_name -> google.protobuf.Duration
+	42, // 35: outrider.v1.Surge.after:type_name -> google.protobuf.Duration
+	43, // 36: outrider.v1.Event.time:type_name -> google.protobuf.Timestamp
+	0,  // 37: outrider.v1.Coordinator.Standing:input_type -> outrider.v1.StandingRequest
+	10, // 38: outrider.v1.Coordinator.Attend:input_type -> outrider.v1.AttendRequest
+	13, // 39: outrider.v1.Coordinator.Status:input_type -> outrider.v1.StatusRequest
+	17, // 40: outrider.v1.Coordinator.ListIncidents:input_type -> outrider.v1.ListIncidentsRequest
+	18, // 41: outrider.v1.Coordinator.FollowEvents:input_type -> outrider.v1.FollowEventsRequest
+	19, // 42: outrider.v1.Coordinator.Mitigate:input_type -> outrider.v1.MitigateRequest
+	20, // 43: outrider.v1.Coordinator.Release:input_type -> outrider.v1.ReleaseRequest
+	26, // 44: outrider.v1.Coordinator.ReleaseAll:input_type -> outrider.v1.ReleaseAllRequest
+	28, // 45: outrider.v1.Coordinator.Resume:input_type -> outrider.v1.ResumeRequest
+	30, // 46: outrider.v1.Coordinator.ListAudit:input_type -> outrider.v1.ListAuditRequest
+	21, // 47: outrider.v1.Coordinator.EnrolCustomer:input_type -> outrider.v1.EnrolCustomerRequest
+	23, // 48: outrider.v1.Coordinator.ListCustomers:input_type -> outrider.v1.ListCustomersRequest
+	24, // 49: outrider.v1.Coordinator.RemoveCustomer:input_type -> outrider.v1.RemoveCustomerRequest
+	2,  // 50: outrider.v1.Coordinator.ListCoordinators:input_type -> outrider.v1.ListCoordinatorsRequest
+	5,  // 51: outrider.v1.Coordinator.AddVoter:input_type -> outrider.v1.VoterRequest
+	5,  // 52: outrider.v1.Coordinator.RemoveVoter:input_type -> outrider.v1.VoterRequest
+	6,  // 53: outrider.v1.Coordinator.Backup:input_type -> outrider.v1.BackupRequest
+	8,  // 54: outrider.v1.Coordinator.PublishBulletin:input_type -> outrider.v1.PublishBulletinRequest
+	1,  // 55: outrider.v1.Coordinator.Standing:output_type -> outrider.v1.StandingResponse
+	50, // 56: outrider.v1.Coordinator.Attend:output_type -> outrider.v1.Assignment
+	14, // 57: outrider.v1.Coordinator.Status:output_type -> outrider.v1.StatusResponse
+	32, // 58: outrider.v1.Coordinator.ListIncidents:output_type -> outrider.v1.Incident
+	34, // 59: outrider.v1.Coordinator.FollowEvents:output_type -> outrider.v1.Event
+	32, // 60: outrider.v1.Coordinator.Mitigate:output_type -> outrider.v1.Incident
+	32, // 61: outrider.v1.Coordinator.Release:output_type -> outrider.v1.Incident
+	27, // 62: outrider.v1.Coordinator.ReleaseAll:output_type -> outrider.v1.ReleaseAllResponse
+	29, // 63: outrider.v1.Coordinator.Resume:output_type -> outrider.v1.ResumeResponse
+	31, // 64: outrider.v1.Coordinator.ListAudit:output_type -> outrider.v1.AuditEntry
+	22, // 65: outrider.v1.Coordinator.EnrolCustomer:output_type -> outrider.v1.EnrolCustomerResponse
+	25, // 66: outrider.v1.Coordinator.ListCustomers:output_type -> outrider.v1.CustomerStatus
+	45, // 67: outrider.v1.Coordinator.RemoveCustomer:output_type -> outrider.v1.Customer
+	3,  // 68: outrider.v1.Coordinator.ListCoordinators:output_type -> outrider.v1.ListCoordinatorsResponse
+	3,  // 69: outrider.v1.Coordinator.AddVoter:output_type -> outrider.v1.ListCoordinatorsResponse
+	3,  // 70: outrider.v1.Coordinator.RemoveVoter:output_type -> outrider.v1.ListCoordinatorsResponse
+	7,  // 71: outrider.v1.Coordinator.Backup:output_type -> outrider.v1.BackupPiece
+	9,  // 72: outrider.v1.Coordinator.PublishBulletin:output_type -> outrider.v1.PublishBulletinResponse
+	55, // [55:73] is the sub-list for method output_type
+	37, // [37:55] is the sub-list for method input_type
+	37, // [37:37] is the sub-list for extension type_name
+	37, // [37:37] is the sub-list for extension extendee
+	0,  // [0:37] is the sub-list for field type_name
 }
 
 func init() { file_api_coordinator_proto_init() }

@@ -26,7 +26,7 @@ func (c *Coordinator) audit(ctx context.Context, entry decide.AuditEntry) {
 func (c *Coordinator) authority(ctx context.Context) decide.Authority {
 	by := caller(ctx)
 	return func(name ids.PoP) bool {
-		member, _ := c.id.Roster.Member(name)
+		member, _ := c.federation.Roster.Member(name)
 		return by.Coordinator || by.Operator == member.Operator
 	}
 }
@@ -49,7 +49,7 @@ func (s service) ReleaseAll(ctx context.Context, request *api.ReleaseAllRequest)
 func (c *Coordinator) ownPoPs(ctx context.Context) decide.Authority {
 	by := caller(ctx)
 	return func(name ids.PoP) bool {
-		member, _ := c.id.Roster.Member(name)
+		member, _ := c.federation.Roster.Member(name)
 		return by.Operator == member.Operator
 	}
 }

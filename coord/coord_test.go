@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/google/go-cmp/cmp/cmpopts"
 	"go.uber.org/goleak"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -34,6 +35,7 @@ const ms = time.Millisecond
 type federation struct {
 	t       *testing.T
 	cfg     config.Config
+	dir     string
 	members map[ids.PoP]*identity.Identity
 	stop    func()
 }
@@ -46,7 +48,10 @@ func must[T any](value T, err error) T {
 }
 
 func newFederation(t *testing.T) *federation {
-	f := &federation{t: t, cfg: config.Default(), members: identitytest.Federation(t, "a", "b", "c")}
+	f := &federation{t: t, cfg: config.Default(), dir: identitytest.Dir(t, "a", "b", "c"), members: map[ids.PoP]*identity.Identity{}}
+	for _, name := range []ids.PoP{"a", "b", "c"} {
+		f.members[name] = must(identity.Load(identity.MemberDir(f.dir, name)))
+	}
 	f.cfg.StateDir, f.cfg.Policy.VerifyShift = t.TempDir(), time.Hour
 	f.start()
 	return f
@@ -130,7 +135,7 @@ func TestAnOrderSurvivesARestartAndOnlyItsOperatorReleasesIt(t *testing.T) {
 	f.start()
 	b := f.hello("b", "b")
 	// The very first assignment must hold it, or the node would drop the cure.
-	testenv.Equal(t, f.await(b, func(message.Assignment) bool { return true }).Orders, []message.Order{order})
+	testenv.Equal(t, f.await(b, func(message.Assignment) bool { return true }).Orders, []message.Order{order}, cmpopts.IgnoreFields(message.Order{}, "Term"))
 
 	request := &api.ReleaseRequest{Incident: uint64(order.Incident)}
 	_, err := f.client(f.members["c"]).Release(t.Context(), request)
@@ -177,7 +182,9 @@ func TestAPoPSpeaksOnlyForItselfAndOnlyOnce(t *testing.T) {
 	first := f.hello("b", "b")
 	must(first.Recv())
 	f.hello("b", "b")
-	_, err = first.Recv()
+	for err = nil; err == nil; {
+		_, err = first.Recv()
+	}
 	testenv.Equal(t, status.Code(err), codes.Aborted)
 }
 
@@ -192,7 +199,7 @@ func TestBothEndsCheckCertificates(t *testing.T) {
 	}
 	// The stranger trusts the coordinator, so the refusal can only be the coordinator's.
 	stranger := f.members["b"].TLS()
-	stranger.Certificates = identitytest.Federation(t, "b")["b"].TLS().Certificates
+	stranger.GetClientCertificate = identitytest.Federation(t, "b")["b"].TLS().GetClientCertificate
 	conn := must(grpc.NewClient(f.members["a"].APIAddr().String(), grpc.WithNoProxy(), grpc.WithTransportCredentials(credentials.NewTLS(stranger))))
 	testenv.Equal(t, status.Code(call(conn)), codes.Unavailable)
 

@@ -17,41 +17,30 @@ import (
 	"outrider/internal/message"
 )
 
-// SetGrants takes the members' prefixes from a roster that was read again.
-func (c *Coordinator) SetGrants(roster identity.Roster) {
-	c.enqueue(func() {
-		members := slices.Clone(c.federation.Roster.Members)
-		for i := range members {
-			member, _ := roster.Member(members[i].Name)
-			members[i].Prefixes = member.Prefixes
-		}
-		c.federation.Roster.Members = members
-	})
-}
-
 // mayManage says why a caller may not enrol or remove the customer that made a request.
 func (c *Coordinator) mayManage(by identity.Subject, request message.Request) error {
 	operates := func(name ids.PoP) bool {
-		member, found := c.id.Roster.Member(name)
+		member, found := c.id.Current().Member(name)
 		return found && member.Operator == by.Operator
 	}
-	if operates(c.id.Name) || slices.ContainsFunc(request.PoPs, operates) {
+	if c.runsCoordinator(by) || slices.ContainsFunc(request.PoPs, operates) {
 		return nil
 	}
-	return status.Errorf(codes.PermissionDenied, "customer %s: only the operators of its PoPs %v, or the coordinator's, may do that", request.Name, request.PoPs)
+	return status.Errorf(codes.PermissionDenied, "customer %s: only the operators of its PoPs %v, or a coordinator's, may do that", request.Name, request.PoPs)
 }
 
 // changeRegistry stores a change before anyone can learn of it. The loop's next commit sends it.
 func (c *Coordinator) changeRegistry(change registry.Change) error {
 	if err := c.store.SaveRegistry(change); err != nil {
-		return status.Errorf(codes.Internal, "the coordinator's store cannot be written, so nothing has changed: %v", err)
+		c.resign(err.Error())
+		return notStored(err.Error())
 	}
 	return c.registry.Apply(change)
 }
 
 func (c *Coordinator) statuses(customers ...message.Customer) (statuses []*api.CustomerStatus) {
 	for i, problems := range c.registry.Problems(time.Now(), c.federation, customers...) {
-		statuses = append(statuses, &api.CustomerStatus{Enrolled: customers[i].Proto(), FederationAs: uint32(c.id.Roster.AS), Problems: problems})
+		statuses = append(statuses, &api.CustomerStatus{Enrolled: customers[i].Proto(), FederationAs: uint32(c.id.Current().AS), Problems: problems})
 	}
 	return statuses
 }
@@ -65,7 +54,7 @@ func (s service) EnrolCustomer(ctx context.Context, request *api.EnrolCustomerRe
 	if err := c.mayManage(by, application.Request); err != nil {
 		return nil, err
 	}
-	return ask(ctx, c, false, func() (*api.EnrolCustomerResponse, error) {
+	return ask(ctx, c, true, func() (*api.EnrolCustomerResponse, error) {
 		_, known := c.registry.Customer(application.Name)
 		change, err := c.registry.Enrol(time.Now(), c.federation, application, by.Name)
 		if err != nil {
@@ -86,7 +75,7 @@ func (s service) EnrolCustomer(ctx context.Context, request *api.EnrolCustomerRe
 
 func (s service) RemoveCustomer(ctx context.Context, request *api.RemoveCustomerRequest) (*api.Customer, error) {
 	c, by, name := s.c, caller(ctx), request.GetName()
-	return ask(ctx, c, false, func() (*api.Customer, error) {
+	return ask(ctx, c, true, func() (*api.Customer, error) {
 		change, err := c.registry.Remove(time.Now(), name)
 		if err != nil {
 			return nil, c.notEnrolled(name)
@@ -114,9 +103,9 @@ func (c *Coordinator) notEnrolled(name string) error {
 }
 
 func (c *Coordinator) configuredCustomers() (customers []*api.CustomerStatus) {
-	for _, pop := range c.id.Roster.PoPs() {
+	for _, pop := range c.id.Current().PoPs() {
 		for _, configured := range c.federation.Enrolments[pop.Name].Tunnel.Proto().GetConfigured() {
-			customers = append(customers, &api.CustomerStatus{Configured: configured, ConfiguredAt: string(pop.Name), FederationAs: uint32(c.id.Roster.AS)})
+			customers = append(customers, &api.CustomerStatus{Configured: configured, ConfiguredAt: string(pop.Name), FederationAs: uint32(c.id.Current().AS)})
 		}
 	}
 	return customers

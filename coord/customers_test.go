@@ -12,6 +12,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"outrider/api"
+	"outrider/internal/identity"
 	"outrider/internal/ids"
 	"outrider/internal/message"
 	"outrider/internal/testenv"
@@ -20,9 +21,8 @@ import (
 // takingCustomers returns a federation with a pool, and b's stream after its first assignment.
 func takingCustomers(t *testing.T) (*federation, api.Coordinator_AttendClient) {
 	f := newFederation(t)
-	f.stop()
-	f.members["a"].Roster.Pools = []netip.Prefix{netip.MustParsePrefix("198.18.200.0/24")}
-	f.start()
+	testenv.Equal(t, identity.AddPool(f.dir, netip.MustParsePrefix("198.18.200.0/24")), nil)
+	testenv.Equal(t, f.members["a"].Reload(), nil)
 	b := f.hello("b", "b")
 	first := f.await(b, anyAssignment).Registry
 	testenv.Equal(t, fmt.Sprint(first.Time.UnixNano(), first.Customers), "0 []")

@@ -4,19 +4,17 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/credentials"
-	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/durationpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"outrider/api"
 	"outrider/coord/decide"
-	"outrider/internal/identity"
 	"outrider/internal/ids"
 	"outrider/internal/message"
 )
@@ -30,16 +28,10 @@ type service struct {
 	c *Coordinator
 }
 
-// caller reads the client's certificate, which the TLS handshake has verified.
-func caller(ctx context.Context) identity.Subject {
-	from, _ := peer.FromContext(ctx)
-	return identity.SubjectOf(from.AuthInfo.(credentials.TLSInfo).State.PeerCertificates[0])
-}
-
 func (s service) Status(ctx context.Context, _ *api.StatusRequest) (*api.StatusResponse, error) {
 	return ask(ctx, s.c, false, func() (*api.StatusResponse, error) {
-		response := &api.StatusResponse{}
-		for _, member := range s.c.id.Roster.PoPs() {
+		response := &api.StatusResponse{Leader: string(s.c.id.Name), Term: uint64(s.c.term), Warnings: s.c.id.Warnings(time.Now()), Senders: s.c.senders.proto()}
+		for _, member := range s.c.federation.Roster.PoPs() {
 			pop := s.c.engine.PoP(member.Name)
 			row := &api.PopStatus{
 				Pop: string(member.Name), Operator: string(member.Operator), Online: pop.Online,
@@ -82,8 +74,13 @@ func (s service) ListIncidents(request *api.ListIncidentsRequest, stream api.Coo
 func (s service) FollowEvents(_ *api.FollowEventsRequest, stream api.Coordinator_FollowEventsServer) error {
 	c, ctx := s.c, stream.Context()
 	events := make(chan decide.Event, followerBacklog)
-	defer c.enqueue(func() { delete(c.followers, events) })
+	name := caller(ctx).Name
+	defer c.enqueue(lane{member: name}, func() { delete(c.followers, events) })
+	var over <-chan struct{}
 	past, err := ask(ctx, c, false, func() (past []decide.Event, err error) {
+		if len(slices.DeleteFunc(slices.Collect(maps.Values(c.followers)), func(by ids.PoP) bool { return by != name })) >= maxFollowers {
+			return nil, status.Errorf(codes.ResourceExhausted, "%s follows the events %d times, which is the limit for a member", name, maxFollowers)
+		}
 		// Events still pending would otherwise come twice: in the timelines, and live.
 		if err := c.commit(); err != nil {
 			return nil, err
@@ -91,7 +88,7 @@ func (s service) FollowEvents(_ *api.FollowEventsRequest, stream api.Coordinator
 		for _, incident := range c.engine.OpenIncidents() {
 			past = append(past, incident.Timeline...)
 		}
-		c.followers[events] = struct{}{}
+		c.followers[events], over = name, c.over
 		return past, nil
 	})
 	if err != nil {
@@ -107,6 +104,8 @@ func (s service) FollowEvents(_ *api.FollowEventsRequest, stream api.Coordinator
 		select {
 		case <-ctx.Done():
 			return nil
+		case <-over:
+			return errNotLeading
 		case event, ok := <-events:
 			if !ok {
 				return status.Error(codes.ResourceExhausted, "events came faster than they were read")

@@ -16,10 +16,11 @@ import (
 
 	"outrider/api"
 	"outrider/internal/config"
+	"outrider/internal/identity"
 )
 
-// callTimeout bounds every call but --follow.
-const callTimeout = 30 * time.Second
+// callTimeout bounds every call but --follow, and longCallTimeout those that carry the whole store.
+const callTimeout, longCallTimeout = 30 * time.Second, 10 * time.Minute
 
 type clientFunc func(ctx context.Context, client api.CoordinatorClient, args []string) error
 
@@ -40,6 +41,10 @@ func withCoordinator(cmd *cobra.Command, call clientFunc) *cobra.Command {
 		} else if err != nil {
 			return err
 		}
+		// The daemon may have learned of other coordinators. Without its bulletin, those on the roster tell.
+		if newest, err := identity.ReadBulletin(identity.BulletinFile(cfg.StateDir)); err == nil {
+			_, _ = id.Adopt(newest)
+		}
 		conn, err := cfg.DialCoordinator(id)
 		if err != nil {
 			return err
@@ -51,14 +56,18 @@ func withCoordinator(cmd *cobra.Command, call clientFunc) *cobra.Command {
 		switch failure, remote := status.FromError(err); {
 		case err == nil || !remote:
 			return err
-		case failure.Code() == codes.Unavailable || failure.Code() == codes.DeadlineExceeded:
-			coordinator, _ := id.Roster.Coordinator()
-			return fmt.Errorf("cannot reach coordinator %s at %s; is it running? (%s)", coordinator.Name, coordinator.APIAddr(), failure.Message())
+		case failure.Code() == codes.DeadlineExceeded:
+			return errors.New("the coordinator did not answer in time; look whether it acted before you try again")
 		default:
 			return errors.New(printable(failure.Message()))
 		}
 	}
 	return cmd
+}
+
+// longCall replaces the context that withCoordinator gives.
+func longCall(cmd *cobra.Command) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(withWhoAndWhy(cmd.Context(), cmd), longCallTimeout)
 }
 
 // each hands over a stream's messages until it ends.

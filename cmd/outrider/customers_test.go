@@ -139,9 +139,7 @@ func TestARevokedGrantFreesItsPrefixWithoutARestart(t *testing.T) {
 	outrider(t, "federation", "vouch", d.dir, acme).want(t, 0, "warning", "granted to PoP ams")
 	d.run("customers", "add", acme).want(t, 1, "granted to PoP ams")
 	outrider(t, "federation", "grant", d.dir, "ams", "198.18.31.0/24", "--revoke").want(t, 0, "redistribute 198.18.30.0/24.")
-	id, err := identity.Load(identity.MemberDir(d.dir, "ams"))
-	d.must(err)
-	d.coordinator.SetGrants(id.Roster)
+	d.must(d.id.Reload())
 	d.run("customers", "add", acme).want(t, 0)
 
 	outrider(t, "federation", "pool", d.dir, "198.18.201.0/24").want(t, 1, "one pool a family")

@@ -31,7 +31,9 @@ func main() {
 
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	root := group("outrider", "Find BGP hijacks, and move the affected traffic onto a secure backbone",
-		nodeCommand(), coordCommand(), statusCommand(), incidentsCommand(), audited(mitigateCommand()), audited(releaseCommand()), auditCommand(),
+		nodeCommand(), coordCommand(), withLocalStatus(statusCommand()), incidentsCommand(), audited(mitigateCommand()), audited(releaseCommand()),
+		audited(resumeCommand()), auditCommand(),
+		coordinatorsCommand(), backupCommand(), restoreCommand(),
 		customersCommand(), clientCommand(), resilienceCommand(),
 		initCommand(), rttCommand(), routesCommand(), replayCommand(), historyCommand(), coverageCommand(), configCommand(), federationCommand(), testbedCommand())
 	root.Version, root.SilenceErrors, root.SilenceUsage = version, true, true

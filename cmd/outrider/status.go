@@ -5,7 +5,10 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"maps"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -35,6 +38,51 @@ type popRow struct {
 	Refusals        []refusalRow `json:"refusals"`
 	Backbone        []linkRow    `json:"backbone"`
 	BackboneDropped uint64       `json:"backbone_dropped"`
+	// Dropped is what the PoP dropped, and DroppedFrom what the leader counted against it.
+	Dropped     drops   `json:"dropped"`
+	DroppedFrom drops   `json:"dropped_from"`
+	ClockSkew   float64 `json:"clock_skew_ms"`
+	HeldUntil   float64 `json:"held_until,omitempty"`
+	Leader      string  `json:"leader"`
+}
+
+// skewWarning is how far two clocks may differ before status says so.
+const skewWarning = time.Second
+
+// drops counts messages by cause.
+type drops map[string]uint64
+
+func newDrops(counts map[string]uint64) drops {
+	d := drops{}
+	for cause, count := range counts {
+		if count > 0 {
+			d[cause] = count
+		}
+	}
+	return d
+}
+
+func (d drops) String() string {
+	return strings.Join(message.Map(slices.Sorted(maps.Keys(d)), func(cause string) string { return fmt.Sprint(d[cause], " ", printable(cause)) }), ", ")
+}
+
+// addStanding adds what the leader says of a PoP.
+func (r *popRow) addStanding(pop *api.PopStatus, response *api.StatusResponse) {
+	r.Leader, r.Dropped, r.DroppedFrom = response.GetLeader(), newDrops(pop.GetHealth().GetDropped()), drops{}
+	for _, sender := range response.GetSenders() {
+		if sender.GetName() == r.PoP {
+			r.DroppedFrom = newDrops(sender.GetDropped())
+		}
+	}
+	skew := pop.GetClockSkew().AsDuration()
+	if r.ClockSkew = millis(skew); skew.Abs() >= skewWarning {
+		side := map[bool]string{true: "ahead of", false: "behind"}[skew > 0]
+		r.Problems = append(r.Problems, fmt.Sprintf("the clock is %s %s the leader's; check NTP on both", skew.Abs().Round(100*time.Millisecond), side))
+	}
+	if until := pop.GetHeldUntil(); until != nil {
+		r.HeldUntil = unixSeconds(until)
+		r.Problems = append(r.Problems, fmt.Sprintf("mitigation is on hold until %s UTC; `outrider resume` ends that", until.AsTime().Format(time.DateTime)))
+	}
 }
 
 type refusalRow struct {
@@ -143,15 +191,19 @@ func statusCommand() *cobra.Command {
 			return err
 		}
 		orders := message.Map(response.GetOrders(), newOrderRow)
-		pops := message.Map(response.GetPops(), func(pop *api.PopStatus) popRow { return newPoPRow(pop, orders) })
+		pops := message.Map(response.GetPops(), func(pop *api.PopStatus) popRow {
+			row := newPoPRow(pop, orders)
+			row.addStanding(pop, response)
+			return row
+		})
 		if *asJSON {
 			return printJSON(cmd.OutOrStdout(), pops...)
 		}
-		return printStatus(cmd.OutOrStdout(), pops, orders, response.GetOpenIncidents())
+		return printStatus(cmd.OutOrStdout(), pops, orders, response)
 	})
 }
 
-func printStatus(out io.Writer, pops []popRow, orders []orderRow, openIncidents uint32) error {
+func printStatus(out io.Writer, pops []popRow, orders []orderRow, response *api.StatusResponse) error {
 	if err := printTable(out, "POP\tOPERATOR\tSTATE\tPREFIXES\tPROFILED\tLOCATED\tALARMS\tBGP\tBACKBONE\tGOSSIP", pops); err != nil {
 		return err
 	}
@@ -176,10 +228,27 @@ func printStatus(out io.Writer, pops []popRow, orders []orderRow, openIncidents 
 		if pop.BackboneDropped > 0 {
 			fmt.Fprintf(out, "At %s, short or foreign datagrams dropped on the backbone port: %d.\n", pop.PoP, pop.BackboneDropped)
 		}
+		if len(pop.Dropped) > 0 {
+			fmt.Fprintf(out, "At %s, alarms and orders dropped: %s.\n", pop.PoP, pop.Dropped)
+		}
 	}
-	_, err := fmt.Fprintf(out, "Open incidents: %d. Orders in force: %d.\n", openIncidents, len(orders))
+	printLeader(out, pops, response)
+	_, err := fmt.Fprintf(out, "Open incidents: %d. Orders in force: %d.\n", response.GetOpenIncidents(), len(orders))
 	if len(orders) > 0 {
 		return printTable(out, "\nORDER\tINCIDENT\tCURE\tLEASE ENDS (UTC)", orders)
 	}
 	return err
+}
+
+func printLeader(out io.Writer, pops []popRow, response *api.StatusResponse) {
+	leader := printable(response.GetLeader())
+	for _, sender := range response.GetSenders() {
+		fmt.Fprintf(out, "From %s, messages that the leader refused or slowed: %s.\n", printable(sender.GetName()), drops(sender.GetDropped()))
+	}
+	for _, warning := range response.GetWarnings() {
+		if !slices.ContainsFunc(pops, func(pop popRow) bool { return pop.PoP == leader && slices.Contains(pop.Problems, warning) }) {
+			fmt.Fprintf(out, "At %s, %s.\n", leader, printable(warning))
+		}
+	}
+	fmt.Fprintf(out, "Coordinator %s leads, in term %d.\n", leader, response.GetTerm())
 }

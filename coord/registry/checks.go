@@ -281,6 +281,7 @@ func (f Federation) problems(now time.Time, c message.Customer, homes map[ids.Po
 			add(fmt.Errorf("its deed ends on %s; the CA must vouch again", c.Deed.Expires.Format(time.DateOnly)))
 		}
 	}
+	add(f.checkRevoked(c.Application))
 	add(CheckRequest(f.Roster, c.Request))
 	for _, pop := range slices.Sorted(maps.Keys(f.Enrolments)) {
 		add(checkNameAndKey(c, pop, f.Enrolments[pop].Tunnel))

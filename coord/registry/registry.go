@@ -35,6 +35,8 @@ var ErrNoCustomer = errors.New("no customer of that name is enrolled")
 type Federation struct {
 	Roster   identity.Roster
 	Verifier message.Verifier
+	// DeedRevoked, if set, says whether the CA has taken back its word for an owner's key.
+	DeedRevoked func(ed25519.PublicKey) bool
 	// Enrolments has the latest of each PoP that has been heard.
 	Enrolments map[ids.PoP]message.Enrolment
 }
@@ -143,6 +145,9 @@ func (r *Registry) Enrol(now time.Time, f Federation, a message.Application, by 
 	if err := a.Verify(f.Verifier, f.Roster.Fingerprint, now); err != nil {
 		return Change{}, err
 	}
+	if err := f.checkRevoked(a); err != nil {
+		return Change{}, err
+	}
 	if err := r.checkSuccession(now, a); err != nil {
 		return Change{}, err
 	}
@@ -177,6 +182,13 @@ func (r *Registry) Remove(now time.Time, name string) (Change, error) {
 		return Change{}, ErrNoCustomer
 	}
 	return r.replace(now, name, nil), nil
+}
+
+func (f Federation) checkRevoked(a message.Application) error {
+	if f.DeedRevoked != nil && f.DeedRevoked(a.Owner()) {
+		return errors.New("the federation's CA has revoked its owner's key")
+	}
+	return nil
 }
 
 func sameRequest(a, b message.Application) bool { return bytes.Equal(a.Seal.Payload, b.Seal.Payload) }

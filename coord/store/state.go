@@ -6,15 +6,19 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"runtime"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/hashicorp/raft"
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
+	"golang.org/x/sync/errgroup"
 
 	"outrider/coord/decide"
+	"outrider/coord/registry"
 	"outrider/internal/ids"
+	"outrider/internal/message"
 )
 
 // The versions of the JSON in log entries and snapshots. A store keeps the first until it
@@ -32,13 +36,34 @@ func checkFormat(stable raft.StableStore) error {
 	case errors.Is(err, raftboltdb.ErrKeyNotFound):
 		return stable.SetUint64(formatKey, formatWithoutRegistry)
 	case err == nil && found > format:
-		return fmt.Errorf("it has format %d, and this Outrider reads up to %d; upgrade it", found, format)
+		return newerFormat(found)
 	}
 	return err
 }
 
+type newerFormat uint64
+
+func (f newerFormat) Error() string {
+	return fmt.Sprintf("it has format %d, and this Outrider reads up to %d; upgrade it", uint64(f), format)
+}
+
+var errDeposed = errors.New("another coordinator has led since")
+
+// header is in every entry but those of the earliest releases.
+type header struct {
+	Format uint64 `json:"format,omitempty"`
+	// Term is that of the leader that wrote the entry.
+	Term ids.Term `json:"term,omitempty"`
+}
+
 // entry is decide.Changes, a registry.Change or both, with the records left encoded. A snapshot is one entry that holds all.
 type entry struct {
+	header
+	// Elected begins a term. It is the Unix time, which numbers the first term of a new or restored store.
+	Elected ids.Term `json:"elected,omitempty"`
+	// Since is in snapshots: the Raft term of that first election.
+	Since            uint64             `json:"since,omitempty"`
+	Bulletin         *message.Seal      `json:"bulletin,omitempty"`
 	Counters         *decide.Counters   `json:"counters,omitempty"`
 	Witnesses        []json.RawMessage  `json:"witnesses,omitempty"`
 	Removed          []decide.WitnessID `json:"removed,omitempty"`
@@ -60,6 +85,9 @@ type registryEntry struct {
 // state is the Raft state machine: the latest record of each witness, case, inquiry and customer.
 type state struct {
 	mu           sync.Mutex
+	term         ids.Term
+	since        uint64
+	bulletin     *message.Seal
 	counters     decide.Counters
 	witnesses    map[decide.WitnessID]json.RawMessage
 	cases        map[ids.Incident]json.RawMessage
@@ -78,20 +106,49 @@ func newState() *state {
 	}
 }
 
-// Apply implements raft.FSM.
+type applied struct {
+	term ids.Term
+	err  error
+}
+
+// Apply implements raft.FSM. After an entry that it cannot read it takes no more, and the log keeps them for a release that can.
 func (s *state) Apply(log *raft.Log) any {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := s.merge(log.Data); err != nil && s.err == nil {
+	if s.err != nil {
+		return applied{err: s.err}
+	}
+	e, err := parseEntry(log.Data)
+	switch {
+	case err != nil:
+	case e.Term != 0 && e.Term != s.term:
+		return applied{err: errDeposed}
+	case e.Elected != 0 && s.since == 0:
+		s.term, s.since = max(s.term+1, e.Elected), log.Term
+	case e.Elected != 0:
+		s.term++
+	default:
+		err = s.merge(e)
+	}
+	if errors.As(err, new(newerFormat)) {
+		s.err = fmt.Errorf("log entry %d: %w", log.Index, err)
+	} else if err != nil {
 		s.err = fmt.Errorf("log entry %d is damaged: %w", log.Index, err)
 	}
-	return nil
+	return applied{s.term, s.err}
 }
 
-func (s *state) merge(encoded []byte) error {
-	var e entry
-	if err := json.Unmarshal(encoded, &e); err != nil {
-		return err
+func parseEntry(encoded []byte) (e entry, err error) {
+	// A field of another type does not stop the decoder, so the format is known even then.
+	if err = json.Unmarshal(encoded, &e); e.Format > format {
+		err = newerFormat(e.Format)
+	}
+	return e, err
+}
+
+func (s *state) merge(e entry) error {
+	if e.Bulletin != nil {
+		s.bulletin = e.Bulletin
 	}
 	if e.Counters != nil {
 		s.counters = *e.Counters
@@ -128,23 +185,54 @@ func (s *state) fault() error {
 	return s.err
 }
 
-func (s *state) encode() ([]byte, error) {
+// whole returns the state as one entry. Records are never changed in place, so it shares them.
+func (s *state) whole() entry {
 	s.mu.Lock()
-	whole := entry{Counters: new(s.counters), Witnesses: slices.Collect(maps.Values(s.witnesses)), Cases: slices.Collect(maps.Values(s.cases))}
+	defer s.mu.Unlock()
+	whole := entry{header: header{Format: format, Term: s.term}, Since: s.since, Bulletin: s.bulletin, Counters: new(s.counters)}
+	whole.Witnesses, whole.Cases = slices.Collect(maps.Values(s.witnesses)), slices.Collect(maps.Values(s.cases))
 	whole.Inquiries = slices.Collect(maps.Values(s.inquiries))
 	whole.Audit, whole.Holds = slices.Collect(maps.Values(s.audit)), slices.Collect(maps.Values(s.holds))
 	if len(s.customers) > 0 {
 		whole.Registry = &registryEntry{Time: s.registryTime, Records: slices.Collect(maps.Values(s.customers))}
 	}
-	s.mu.Unlock()
-	return json.Marshal(whole)
+	return whole
+}
+
+// decode reads the records of a whole state.
+func (e entry) decode() (c Contents, err error) {
+	if e.Counters != nil {
+		c.Counters = *e.Counters
+	}
+	if e.Registry != nil {
+		c.Registry = registry.Change{Time: e.Registry.Time}
+		err = decodeAll(e.Registry.Records, &c.Registry.Records)
+	}
+	err = errors.Join(err, decodeAll(e.Witnesses, &c.Witnesses), decodeAll(e.Cases, &c.Cases), decodeAll(e.Inquiries, &c.Inquiries),
+		decodeAll(e.Audit, &c.Audit), decodeAll(e.Holds, &c.Holds))
+	return c, err
+}
+
+// decodeAll uses every core, as a new leader serves nobody until it is done.
+func decodeAll[Record any](encoded []json.RawMessage, into *[]Record) error {
+	if len(encoded) == 0 {
+		return nil
+	}
+	*into = make([]Record, len(encoded))
+	var workers errgroup.Group
+	for first, step := 0, runtime.GOMAXPROCS(0); first < step; first++ {
+		workers.Go(func() (err error) {
+			for i := first; i < len(encoded) && err == nil; i += step {
+				err = json.Unmarshal(encoded[i], &(*into)[i])
+			}
+			return err
+		})
+	}
+	return workers.Wait()
 }
 
 // Snapshot implements raft.FSM.
-func (s *state) Snapshot() (raft.FSMSnapshot, error) {
-	encoded, err := s.encode()
-	return snapshot(encoded), err
-}
+func (s *state) Snapshot() (raft.FSMSnapshot, error) { return snapshot(s.whole()), s.fault() }
 
 // Restore implements raft.FSM.
 func (s *state) Restore(from io.ReadCloser) error {
@@ -152,21 +240,29 @@ func (s *state) Restore(from io.ReadCloser) error {
 	if err != nil {
 		return err
 	}
+	e, err := parseEntry(encoded)
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if errors.As(err, new(newerFormat)) {
+		s.err = fmt.Errorf("snapshot: %w", err)
+	}
+	if err != nil {
+		return err
+	}
 	clear(s.witnesses)
 	clear(s.cases)
 	clear(s.audit)
 	clear(s.holds)
 	clear(s.inquiries)
 	clear(s.customers)
-	return s.merge(encoded)
+	s.term, s.since = e.Term, e.Since
+	return s.merge(e)
 }
 
-type snapshot []byte
+type snapshot entry
 
 func (s snapshot) Persist(sink raft.SnapshotSink) error {
-	if _, err := sink.Write(s); err != nil {
+	if err := json.NewEncoder(sink).Encode(entry(s)); err != nil {
 		return errors.Join(err, sink.Cancel())
 	}
 	return sink.Close()

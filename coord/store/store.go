@@ -1,4 +1,4 @@
-// Package store keeps the coordinator's state in a Raft log with one voter.
+// Package store keeps the coordinators' state in a Raft log.
 //
 // The log holds results, not inputs, so a later release with other rules still
 // reads the same state from it.
@@ -10,104 +10,126 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
-	"path/filepath"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
-	"go.etcd.io/bbolt"
 
 	"outrider/coord/decide"
 	"outrider/coord/registry"
 	"outrider/internal/ids"
+	"outrider/internal/message"
 )
 
 const (
 	keptSnapshots = 2
-	// A lone voter has nobody to wait for before it elects itself.
-	electionTimeout = 50 * time.Millisecond
+	// patience is how long a leader and its followers go without each other's word.
+	// Followers notice a death after one to three times this.
+	patience = 600 * time.Millisecond
+	// An entry can be megabytes, so the log is kept short.
+	snapshotEntries, trailingEntries = 256, 64
+	snapshotInterval                 = 30 * time.Second
 )
 
-// Store is a durable copy of the coordinator's state.
+// Store is one coordinator's durable copy of the state.
 type Store struct {
+	self  ids.PoP
 	raft  *raft.Raft
-	bolt  *raftboltdb.BoltStore
+	disk  *disk
 	state *state
+	// term is the one that Lead last returned.
+	term atomic.Uint64
 }
 
-// Open opens or makes the store in dir and waits until all of it is read.
-func Open(ctx context.Context, dir string, voter ids.PoP, log *slog.Logger) (*Store, error) {
-	s, err := open(ctx, dir, voter, log)
+// Cluster places a store among the coordinators.
+type Cluster struct {
+	Self ids.PoP
+	// Alone says that the federation has no other coordinator, so an empty store need ask nobody before it starts.
+	Alone bool
+	// Network is closed with the store.
+	Network Network
+}
+
+// Open opens or makes the store in dir. It waits for no other coordinator, but a lone voter has read everything when it returns.
+func Open(ctx context.Context, dir string, cluster Cluster, log *slog.Logger) (*Store, error) {
+	disk, err := openDisk(dir, log)
 	if err != nil {
 		return nil, fmt.Errorf("incident store %s: %w", dir, err)
 	}
-	return s, nil
-}
-
-func open(ctx context.Context, dir string, voter ids.PoP, log *slog.Logger) (*Store, error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return nil, err
-	}
-	bolt, err := raftboltdb.New(raftboltdb.Options{Path: filepath.Join(dir, "raft.db"), BoltOptions: &bbolt.Options{Timeout: time.Second}})
-	if errors.Is(err, bbolt.ErrTimeout) {
-		return nil, errors.New("another coordinator has it open")
-	} else if err != nil {
-		return nil, err
-	}
-	s := &Store{bolt: bolt, state: newState()}
-	if err = checkFormat(bolt); err == nil {
-		err = s.start(dir, voter, log)
+	s := &Store{self: cluster.Self, disk: disk, state: newState()}
+	if err = checkFormat(disk); err == nil {
+		err = s.start(cluster, log)
 	}
 	if err == nil {
-		err = s.catchUp(ctx, voter)
+		err = s.checkOwner()
 	}
-	if err != nil {
-		return nil, errors.Join(err, s.Close())
+	if err == nil && s.Alone() {
+		err = s.catchUp(ctx)
+	}
+	if fault := s.state.fault(); err != nil || fault != nil {
+		return nil, fmt.Errorf("incident store %s: %w", dir, errors.Join(fault, err, s.Close()))
 	}
 	return s, nil
 }
 
-func (s *Store) start(dir string, voter ids.PoP, log *slog.Logger) error {
+func (s *Store) start(cluster Cluster, log *slog.Logger) error {
 	config := raft.DefaultConfig()
-	config.LocalID = raft.ServerID(voter)
-	config.HeartbeatTimeout, config.ElectionTimeout, config.LeaderLeaseTimeout = electionTimeout, electionTimeout, electionTimeout
-	// An entry can be megabytes, so the log is kept short.
-	config.SnapshotThreshold, config.TrailingLogs, config.SnapshotInterval = 256, 64, 30*time.Second
-	config.Logger = hclog.FromStandardLogger(slog.NewLogLogger(log.Handler(), slog.LevelError), &hclog.LoggerOptions{Name: "raft", Level: hclog.Error})
-	snapshots, err := raft.NewFileSnapshotStoreWithLogger(dir, keptSnapshots, config.Logger)
+	config.LocalID, config.ShutdownOnRemove = raft.ServerID(s.self), false
+	config.HeartbeatTimeout, config.ElectionTimeout, config.LeaderLeaseTimeout = patience+1, patience+1, patience
+	config.SnapshotThreshold, config.TrailingLogs, config.SnapshotInterval = snapshotEntries, trailingEntries, snapshotInterval
+	// Raft reports each missed heartbeat as an error.
+	config.Logger = hclog.FromStandardLogger(slog.NewLogLogger(log.Handler(), slog.LevelDebug), &hclog.LoggerOptions{Name: "raft", Level: hclog.Info})
+	snapshots, err := raft.NewFileSnapshotStoreWithLogger(s.disk.dir, keptSnapshots, config.Logger)
 	if err != nil {
 		return err
 	}
-	address, transport := raft.NewInmemTransport(raft.ServerAddress(voter))
-	exists, err := raft.HasExistingState(s.bolt, s.bolt, snapshots)
-	if err == nil && !exists {
-		err = raft.BootstrapCluster(config, s.bolt, s.bolt, snapshots, transport,
-			raft.Configuration{Servers: []raft.Server{{ID: config.LocalID, Address: address}}})
+	transport := newTransport(s, cluster.Network, config.Logger)
+	if s.raft, err = raft.NewRaft(config, s.state, s.disk, s.disk, snapshots, transport); err != nil {
+		return errors.Join(err, transport.Close())
 	}
-	if err != nil {
-		return err
+	if cluster.Alone && s.LastIndex() == 0 {
+		return s.Found([]ids.PoP{s.self})
 	}
-	s.raft, err = raft.NewRaft(config, s.state, s.bolt, s.bolt, snapshots, transport)
-	return err
+	return nil
 }
 
-func (s *Store) catchUp(ctx context.Context, voter ids.PoP) error {
-	for _, server := range s.raft.GetConfiguration().Configuration().Servers {
-		if server.ID != raft.ServerID(voter) {
-			return fmt.Errorf("it belongs to coordinator %s, not %s; give each its own state_dir", server.ID, voter)
-		}
+var ownerKey = []byte("OutriderOwner")
+
+func (s *Store) checkOwner() error {
+	owner, err := s.disk.Get(ownerKey)
+	if err != nil {
+		// A store from before there were several voters names its owner as the only one.
+		owner = []byte(append(s.Voters(), s.self)[0])
 	}
-	select {
-	case <-s.raft.LeaderCh():
-	case <-ctx.Done():
-		return ctx.Err()
+	if ids.PoP(owner) != s.self {
+		return fmt.Errorf("it belongs to coordinator %s, not %s; give each its own state_dir", owner, s.self)
 	}
-	if err := s.raft.Barrier(0).Error(); err != nil {
+	if err != nil {
+		return s.disk.Set(ownerKey, owner)
+	}
+	return nil
+}
+
+func (s *Store) catchUp(ctx context.Context) error {
+	// A shorter timeout makes Raft look at once, and a lone voter has nobody to wait for.
+	timing := s.raft.ReloadableConfig()
+	timing.HeartbeatTimeout = patience
+	if err := s.raft.ReloadConfig(timing); err != nil {
 		return err
 	}
-	return s.state.fault()
+	for !s.Leads() && s.Problem() == nil {
+		select {
+		case <-s.raft.LeaderCh():
+		case <-time.After(patience):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	if err := s.raft.Barrier(0).Error(); s.disk.trouble() == nil {
+		return err
+	}
+	return nil // it leads once there is room
 }
 
 // Contents is the whole state.
@@ -116,47 +138,85 @@ type Contents struct {
 	Registry registry.Change `json:"registry,omitzero"`
 }
 
-// Load returns a copy of the whole state.
-func (s *Store) Load() (Contents, error) {
-	var whole Contents
-	encoded, err := s.state.encode()
+// Lead begins a term on a store that has won an election. The term is above that of every earlier leader.
+func (s *Store) Lead(now time.Time) (ids.Term, error) {
+	term, err := s.append(entry{header: header{Format: formatWithoutRegistry}, Elected: ids.Term(max(now.Unix(), 1))})
 	if err == nil {
-		err = json.Unmarshal(encoded, &whole)
+		s.term.Store(uint64(term))
 	}
-	return whole, err
+	return term, err
 }
 
-// Save returns once the changes are on disk.
+// Load returns a copy of the whole state.
+func (s *Store) Load() (Contents, error) { return s.state.whole().decode() }
+
+func (s *Store) header() header { return header{Format: format, Term: ids.Term(s.term.Load())} }
+
+// Save returns once the changes are on the disks of most voters.
 func (s *Store) Save(changes decide.Changes) error {
 	if len(changes.Inquiries)+len(changes.Audit)+len(changes.Holds) > 0 {
 		if err := s.raiseFormat(); err != nil {
 			return err
 		}
 	}
-	return s.append(changes)
+	_, err := s.append(struct {
+		header
+		decide.Changes
+	}{s.header(), changes})
+	return err
 }
 
 func (s *Store) raiseFormat() error {
-	if found, err := s.bolt.GetUint64(formatKey); err != nil || found == format {
+	if found, err := s.disk.GetUint64(formatKey); err != nil || found == format {
 		return err
 	}
-	return s.bolt.SetUint64(formatKey, format)
+	return s.disk.SetUint64(formatKey, format)
 }
 
-// SaveRegistry returns once the change is on disk.
+// SaveRegistry is Save for customers.
 func (s *Store) SaveRegistry(change registry.Change) error {
 	if err := s.raiseFormat(); err != nil {
 		return err
 	}
-	return s.append(map[string]registry.Change{"registry": change})
+	_, err := s.append(struct {
+		header
+		Registry registry.Change `json:"registry"`
+	}{s.header(), change})
+	return err
 }
 
-func (s *Store) append(entry any) error {
+// SaveBulletin passes a bulletin to the other coordinators.
+func (s *Store) SaveBulletin(bulletin message.Seal) error {
+	_, err := s.append(entry{header: s.header(), Bulletin: &bulletin})
+	return err
+}
+
+// Bulletin returns the last that a leader saved, or nil.
+func (s *Store) Bulletin() *message.Seal {
+	s.state.mu.Lock()
+	defer s.state.mu.Unlock()
+	return s.state.bulletin
+}
+
+func (s *Store) append(entry any) (ids.Term, error) {
 	encoded, err := json.Marshal(entry)
 	if err != nil {
+		return 0, err
+	}
+	future := s.raft.Apply(encoded, 0)
+	if err := future.Error(); err != nil {
+		return 0, err
+	}
+	result := future.Response().(applied)
+	return result.term, result.err
+}
+
+// Problem says why this store cannot lead, if it cannot.
+func (s *Store) Problem() error {
+	if err := s.state.fault(); err != nil {
 		return err
 	}
-	return s.raft.Apply(encoded, 0).Error()
+	return s.disk.trouble()
 }
 
 // Close stops the store.
@@ -165,5 +225,5 @@ func (s *Store) Close() error {
 	if s.raft != nil {
 		err = s.raft.Shutdown().Error()
 	}
-	return errors.Join(err, s.bolt.Close())
+	return errors.Join(err, s.disk.Close())
 }

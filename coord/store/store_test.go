@@ -2,9 +2,11 @@ package store
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"fmt"
 	"log/slog"
+	"net"
 	"os"
 	"slices"
 	"testing"
@@ -30,8 +32,30 @@ func must(t *testing.T, err error) {
 	}
 }
 
+// nobody is the network of a lone voter.
+type nobody struct {
+	net.Listener
+	closed chan struct{}
+}
+
+func (n nobody) Accept() (net.Conn, error) {
+	<-n.closed
+	return nil, net.ErrClosed
+}
+
+func (n nobody) Close() error {
+	close(n.closed)
+	return nil
+}
+
+func (nobody) Dial(context.Context, ids.PoP) (net.Conn, error) { return nil, net.ErrClosed }
+
+func alone(name ids.PoP) Cluster {
+	return Cluster{Self: name, Alone: true, Network: nobody{closed: make(chan struct{})}}
+}
+
 func mustOpen(t *testing.T, dir string) *Store {
-	s, err := Open(t.Context(), dir, "a", quiet)
+	s, err := Open(t.Context(), dir, alone("a"), quiet)
 	must(t, err)
 	return s
 }
@@ -57,24 +81,24 @@ func TestStateSurvivesARestartFromLogAndSnapshot(t *testing.T) {
 func TestAStoreThatMustNotBeUsedIsRefused(t *testing.T) {
 	dir := t.TempDir()
 	s := mustOpen(t, dir)
-	_, err := Open(t.Context(), dir, "a", quiet)
+	_, err := Open(t.Context(), dir, alone("a"), quiet)
 	testenv.WantError(t, err, dir, "another coordinator has it open")
 	must(t, s.Close())
 
-	_, err = Open(t.Context(), dir, "b", quiet)
+	_, err = Open(t.Context(), dir, alone("b"), quiet)
 	testenv.WantError(t, err, "belongs to coordinator a")
 
 	s = mustOpen(t, dir)
-	must(t, s.bolt.SetUint64(formatKey, format+1))
+	must(t, s.disk.SetUint64(formatKey, format+1))
 	must(t, s.Close())
-	_, err = Open(t.Context(), dir, "a", quiet)
+	_, err = Open(t.Context(), dir, alone("a"), quiet)
 	testenv.WantError(t, err, "format 3", "upgrade")
 
 	dir = t.TempDir()
 	s = mustOpen(t, dir)
 	must(t, s.raft.Apply([]byte("{"), 0).Error())
 	must(t, s.Close())
-	_, err = Open(t.Context(), dir, "a", quiet)
+	_, err = Open(t.Context(), dir, alone("a"), quiet)
 	testenv.WantError(t, err, "is damaged")
 }
 
@@ -117,7 +141,7 @@ func TestAnInquiryRaisesTheFormatAndOutlastsASnapshot(t *testing.T) {
 	defer s.Close()
 	got, err := s.Load()
 	must(t, err)
-	found, err := s.bolt.GetUint64(formatKey)
+	found, err := s.disk.GetUint64(formatKey)
 	must(t, err)
 	testenv.Equal(t, fmt.Sprint(found, len(got.Inquiries), uint64(got.Inquiries[0].Incident)), "2 1 7")
 }
@@ -126,7 +150,7 @@ func TestCustomersAndIncidentsShareAStore(t *testing.T) {
 	dir := t.TempDir()
 	s := mustOpen(t, dir)
 	wantFormat := func(want uint64) {
-		got, err := s.bolt.GetUint64(formatKey)
+		got, err := s.disk.GetUint64(formatKey)
 		must(t, err)
 		testenv.Equal(t, got, want)
 	}

@@ -8,9 +8,8 @@ import (
 	"strings"
 	"syscall"
 
-	"google.golang.org/grpc"
-
 	"outrider/internal/identity"
+	"outrider/internal/reach"
 )
 
 // LoadIdentity reads the member's credentials.
@@ -49,17 +48,15 @@ func (c Config) Bind(public netip.AddrPort) netip.AddrPort {
 	return public
 }
 
-// DialCoordinator connects to the federation's coordinator. Its own host calls
-// the address that it binds, since a NAT may not loop the public one back.
-func (c Config) DialCoordinator(id *identity.Identity) (*grpc.ClientConn, error) {
-	coordinator, ok := id.Roster.Coordinator()
-	switch {
-	case !ok:
+// Host returns the member's place in the network.
+func (c Config) Host(id *identity.Identity) reach.Host { return reach.Host{ID: id, Bind: c.Bind} }
+
+// DialCoordinator returns a connection on which each call goes to the coordinator that leads at that time.
+func (c Config) DialCoordinator(id *identity.Identity) (*reach.Conn, error) {
+	if len(id.Current().Coordinators()) == 0 {
 		return nil, identity.ErrNoCoordinator
-	case id.Coordinator:
-		return id.Dial(c.Bind(coordinator.APIAddr()))
 	}
-	return id.Dial(coordinator.APIAddr())
+	return c.Host(id).Leader(), nil
 }
 
 // ExplainBind adds the usual fix to an error from binding the address that Bind gave.

@@ -19,11 +19,11 @@ const Keepalive = 10 * time.Second
 const MaxMessageSize = 32 << 20
 
 // ErrNoCoordinator says that the roster names no coordinator.
-var ErrNoCoordinator = errors.New("the federation has no coordinator; add one with `outrider federation add --coordinator` and copy federation.yaml to each member")
+var ErrNoCoordinator = errors.New("the federation has no coordinator; add one with `outrider federation add --coordinator` and give each member the new bulletin")
 
-// Dial returns a connection to a coordinator. It connects on first use and again after every loss.
-func (id *Identity) Dial(addr netip.AddrPort) (*grpc.ClientConn, error) {
-	return grpc.NewClient("passthrough:///"+addr.String(),
+// Dial returns a connection to one coordinator. It connects on first use and again after every loss.
+func (id *Identity) Dial(addr netip.AddrPort, overrides ...grpc.DialOption) (*grpc.ClientConn, error) {
+	return grpc.NewClient("passthrough:///"+addr.String(), append([]grpc.DialOption{
 		grpc.WithTransportCredentials(credentials.NewTLS(id.TLS())),
 		grpc.WithNoProxy(),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessageSize)),
@@ -33,5 +33,5 @@ func (id *Identity) Dial(addr netip.AddrPort) (*grpc.ClientConn, error) {
 			Backoff:           backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 2 * time.Second},
 			MinConnectTimeout: 5 * time.Second,
 		}),
-	)
+	}, overrides...)...)
 }
