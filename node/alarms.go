@@ -2,9 +2,12 @@ package node
 
 import (
 	"context"
+	"log/slog"
+	"slices"
 	"time"
 
 	"outrider/internal/message"
+	"outrider/node/alone"
 	"outrider/node/restraint"
 	"outrider/node/rtt"
 	"outrider/node/sentry"
@@ -49,16 +52,36 @@ type ownAlarm struct {
 }
 
 func (n *Node) publish(alarm message.AnyAlarm, news bool) {
+	n.duty.withDiary(func(d *alone.Diary) { d.Note(time.Now(), alarm) })
 	if !offer(n.uplink.own, alarm) {
 		n.uplink.startOver()
 	}
 	offer(n.alarms, ownAlarm{alarm, news})
 }
 
-func (n *Node) hear(alarm message.AnyAlarm) { offer(n.gossiped, alarm) }
+// raised returns all of this PoP's alarms that stand.
+func (n *Node) raised() []message.AnyAlarm {
+	return slices.Concat(anyAlarms(n.surges()), anyAlarms(n.routes.raised()), anyAlarms(n.surveyor.raised()))
+}
 
-// announceAlarms gossips and logs this PoP's alarms. Those of others it passes
-// to the coordinator, whose own connection to them may be the thing under attack.
+func anyAlarms[A message.AnyAlarm](alarms []A) []message.AnyAlarm {
+	return message.Map(alarms, func(a A) message.AnyAlarm { return a })
+}
+
+// hear passes others' alarms to the coordinator, whose own connection to them may be the thing under attack.
+func (n *Node) hear(alarm message.AnyAlarm) {
+	from := alarm.Head().Key.PoP
+	if from == n.Identity.Name {
+		offer(n.gossiped, alarm)
+		return
+	}
+	n.relay.put(alarm)
+	if n.log.Enabled(context.Background(), slog.LevelDebug) {
+		n.log.Debug("heard by gossip: "+alarm.String(), "from", from)
+	}
+}
+
+// announceAlarms gossips and logs this PoP's alarms.
 func (n *Node) announceAlarms(ctx context.Context) error {
 	for {
 		select {
@@ -72,12 +95,7 @@ func (n *Node) announceAlarms(ctx context.Context) error {
 				n.log.Warn(alarm.String())
 			}
 		case alarm := <-n.gossiped:
-			if from := alarm.Head().Key.PoP; from != n.Identity.Name {
-				offer(n.uplink.relayed, alarm)
-				n.log.Debug("heard by gossip: "+alarm.String(), "from", from)
-			} else {
-				n.disown(alarm)
-			}
+			n.disown(alarm)
 		}
 	}
 }

@@ -5,7 +5,6 @@ package node
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"os"
 	"sync"
@@ -14,6 +13,7 @@ import (
 	"github.com/oschwald/maxminddb-golang/v2"
 	"golang.org/x/sync/errgroup"
 
+	"outrider/internal/identity"
 	"outrider/internal/latest"
 	"outrider/internal/message"
 	"outrider/node/defence"
@@ -43,10 +43,18 @@ type Node struct {
 	feeds      *feeds
 	scripts    *script.Runner
 
-	// alarms, this PoP's, and gossiped, the others', are on their way to announceAlarms.
+	stateDir *os.File
+	disk     disk
+	duty     duty
+	relay    *relay
+	// unsaved wakes keepDuty. Each channel in passes asks for a pass over the orders, and gets its result.
+	unsaved chan struct{}
+	passes  chan chan<- error
+
+	// alarms, this PoP's, and gossiped, its old ones that others still hold, are on their way to announceAlarms.
 	alarms      chan ownAlarm
 	gossiped    chan message.AnyAlarm
-	assignments latest.Slot[assignment]
+	assignments latest.Slot[message.Assignment]
 	registries  latest.Slot[message.Registry]
 	settings    atomic.Pointer[settings]
 	// origins is nil without `probes.asn_mmdb`.
@@ -66,8 +74,9 @@ type Node struct {
 func Run(ctx context.Context, plan *Plan, reloads <-chan *Plan, log *slog.Logger) (err error) {
 	n := &Node{
 		Plan: plan, log: log, uplink: newUplink(), configured: make(chan struct{}),
-		assignments: latest.New[assignment](), registries: latest.New[message.Registry](),
+		assignments: latest.New[message.Assignment](), registries: latest.New[message.Registry](),
 		alarms: make(chan ownAlarm, backlog), gossiped: make(chan message.AnyAlarm, backlog),
+		relay: newRelay(), unsaved: make(chan struct{}, 1), passes: make(chan chan<- error),
 		sentry: sentry.New(plan.Identity.Name, plan.Detector, plan.Identity),
 	}
 	n.routes, n.feeds = newRouteWatch(n), &feeds{n: n, failed: make(chan error, 1)}
@@ -94,6 +103,7 @@ func Run(ctx context.Context, plan *Plan, reloads <-chan *Plan, log *slog.Logger
 	}
 	if n.overlay != nil {
 		start(n.overlay.Run)
+		start(func(ctx context.Context) error { return n.relay.run(ctx, n.uplink.relayed) })
 	}
 	if n.routing != nil {
 		start(n.routing.Run)
@@ -109,13 +119,18 @@ func Run(ctx context.Context, plan *Plan, reloads <-chan *Plan, log *slog.Logger
 	start(n.announceAlarms)
 	start(n.attend)
 	start(n.obey)
+	start(n.keepDuty)
+	start(n.serveControl)
 	log.Info("node is running", "pop", n.Identity.Name, "prefixes", len(n.Prefixes), "rules", len(n.Config.Rules.Rules), "feeds", len(n.Config.Feeds))
 	return group.Wait()
 }
 
 func (n *Node) open(c *configurer) (err error) {
-	if err := os.MkdirAll(n.Config.StateDir, 0o700); err != nil {
-		return fmt.Errorf("state_dir: %w", err)
+	if n.stateDir, err = lockStateDir(n.Config.StateDir); err != nil {
+		return err
+	}
+	if err := n.restoreDuty(); err != nil {
+		return err
 	}
 	if n.detects() {
 		if err := n.openDetector(); err != nil {
@@ -150,7 +165,11 @@ func (n *Node) open(c *configurer) (err error) {
 		}
 	}
 	if federated {
-		n.overlay, err = gossip.Open(n.Identity, n.Config.Bind(n.Identity.GossipAddr()), n.log, n.hear)
+		var options []gossip.Option
+		if n.Config.Backbone.Kind != "" {
+			options = append(options, gossip.OverBackbone(func(m identity.Member) bool { return n.linked(m.Name) }))
+		}
+		n.overlay, err = gossip.Open(n.Identity, n.Config.Bind(n.Identity.GossipAddr()), n.log, n.hear, options...)
 	}
 	return err
 }
@@ -174,6 +193,9 @@ func (n *Node) close() error {
 	}
 	if n.prober != nil {
 		errs = append(errs, n.prober.Close())
+	}
+	if n.stateDir != nil {
+		errs = append(errs, n.stateDir.Close())
 	}
 	return errors.Join(errs...)
 }

@@ -9,8 +9,10 @@ import (
 	"slices"
 	"time"
 
+	"outrider/internal/ids"
 	"outrider/internal/message"
 	"outrider/internal/rules"
+	"outrider/node/alone"
 	"outrider/node/guard"
 	"outrider/node/restraint"
 	"outrider/node/routes"
@@ -18,16 +20,12 @@ import (
 	"outrider/sbas"
 )
 
-// recheckInterval is how soon an order is checked again: leases end, routes and ROAs change.
-const recheckInterval = time.Second
-
-// assignment is what the coordinator sent, and the refusals of its unsound parts.
-type assignment struct {
-	message.Assignment
-	unsound []message.Outcome
-	// received is false until a coordinator has been heard.
-	received bool
-}
+const (
+	// recheckInterval is how soon an order is checked again: leases end, routes and ROAs change.
+	recheckInterval = time.Second
+	// stepInterval replaces it while the pilot has work, and for startingUp while restored orders wait for their routes.
+	stepInterval, startingUp = 100 * time.Millisecond, 30 * time.Second
+)
 
 // inForce is the result of one pass over the orders. It is never changed.
 type inForce struct {
@@ -35,7 +33,10 @@ type inForce struct {
 	// own are the routes that the federation announces beyond the home prefixes themselves.
 	own      []routes.Own
 	outcomes []message.Outcome
-	applied  []message.Order
+	// orders are this PoP's to carry out, and applied those of them that move traffic now.
+	orders, applied []message.Order
+	local           []alone.Shift
+	localRefusals   map[netip.Prefix]string
 	// applyErr is why some of wanted is not in force.
 	applyErr error
 }
@@ -46,7 +47,10 @@ func (f *inForce) shifted(remote netip.Prefix) bool {
 
 // rerouted says whether a cure in force moves a pair's traffic.
 func (f *inForce) rerouted(pair message.Pair) bool {
-	return slices.ContainsFunc(f.applied, func(o message.Order) bool {
+	local := func(s alone.Shift) bool {
+		return s.Remote == pair.Remote && slices.Contains(s.Homes, pair.Home) && f.localRefusals[s.Remote] == ""
+	}
+	return slices.ContainsFunc(f.local, local) || slices.ContainsFunc(f.applied, func(o message.Order) bool {
 		return slices.Contains(o.Homes(), pair.Home) && (o.Shift == nil || o.Shift.Remote == pair.Remote)
 	})
 }
@@ -68,35 +72,68 @@ func (n *Node) noteCures(f *inForce) {
 	})
 }
 
-// obey makes the PoP match its latest assignment.
+// obey makes the PoP match its orders, and while it is alone its pilot's shifts.
 func (n *Node) obey(ctx context.Context) error {
-	watches := newWatches(n)
-	defer watches.stop()
-	ticker := time.NewTicker(recheckInterval)
+	d, measured := &n.duty, make(chan message.Measurement)
+	asked, own := newWatches(n, n.uplink.measurements), newWatches(n, measured)
+	defer asked.stop()
+	defer own.stop()
+	ticker := time.NewTicker(stepInterval)
 	defer ticker.Stop()
-	var current assignment
-	for {
+	var passed, complained time.Time
+	pass := func() {
+		passed = time.Now()
+		n.enforce(ctx)
+		own.match(ctx, withDuty(d, d.pilot.Watches))
+	}
+	for started, changed := time.Now(), n.Identity.Changed(); ; {
 		select {
 		case <-ctx.Done():
 			return nil
+		case m := <-measured:
+			d.mu.Lock()
+			d.pilot.Measured(time.Now(), m)
+			d.mu.Unlock()
+		case done := <-n.passes:
+			pass()
+			done <- cmp.Or(ctx.Err(), n.inForce.Load().applyErr)
+		case <-changed:
+			changed = n.Identity.Changed()
+			pass()
+		case a := <-n.assignments:
+			complained = time.Time{}
+			asked.match(ctx, a.Watches)
+			pass()
+			n.relearn(a.Relearn)
 		case <-ticker.C:
-			n.enforce(ctx, current)
-		case current = <-n.assignments:
-			watches.match(ctx, current.Watches)
-			n.enforce(ctx, current)
-			n.mu.Lock()
-			cleared := n.sentry.Relearn(time.Now(), current.Relearn)
-			n.mu.Unlock()
-			for _, alarm := range cleared {
-				n.publishSurge(alarm)
+			now, f := time.Now(), n.inForce.Load()
+			lonely := withDuty(d, func() bool { return d.pilot.Alone(now) })
+			waiting := now.Sub(started) < startingUp && len(f.applied) < len(f.orders)
+			if now.Sub(passed) >= recheckInterval || waiting || len(own.running) > 0 || lonely && len(n.surges()) > 0 {
+				pass()
+			}
+			if lonely && now.Sub(complained) >= complainEvery {
+				complained = now
+				asked.match(ctx, nil)
+				n.complain(now)
 			}
 		}
 	}
 }
 
+func (n *Node) relearn(wanted []message.Relearn) {
+	n.mu.Lock()
+	cleared := n.sentry.Relearn(time.Now(), wanted)
+	n.mu.Unlock()
+	for _, alarm := range cleared {
+		n.publishSurge(alarm)
+	}
+}
+
 func (n *Node) guard() guard.Guard {
+	s := n.settings.Load()
 	g := guard.Guard{
-		Own: n.enrolment(), Roster: n.Identity.Roster, Quorum: n.Config.Quorum, VRPs: n.settings.Load().vrps,
+		Own: n.enrolment(), Roster: n.Identity.Current(), Quorum: n.Config.Quorum, VRPs: s.vrps, Owners: s.owners,
 		Policy: func(key message.RouteKey) rules.Policy {
 			return withChecker(n.routes, func(c *routes.Checker) rules.Policy { return c.Policy(key) })
 		},
@@ -114,19 +151,37 @@ type verdict struct {
 	refusal error
 }
 
-func (n *Node) review(orders []message.Order) (verdicts []verdict, own []routes.Own) {
-	g, now := n.guard(), time.Now()
-	for _, order := range orders {
-		if now.Before(order.Expires) {
-			own = append(own, n.routesOf(order)...)
-		}
-		if a := order.Announce; a != nil && a.OwnerOnly && a.Enrolment.PoP != n.Identity.Name {
-			continue // sent only so that the route checks know it
-		}
-		task, err := g.Check(now, order)
-		verdicts = append(verdicts, verdict{order, task, err})
+// review asks the book and the pilot in one step, so that an order and the local shift that it replaces change places in one pass.
+func (n *Node) review() (next *inForce, verdicts []verdict, told bool) {
+	d, g, gap := &n.duty, n.guard(), n.settings.Load().cfg.Policy.AnnounceGap()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.followBulletin(n.Identity)
+	now, tasks := time.Now(), map[ids.Order]guard.Task{}
+	next = &inForce{outcomes: d.book.Refused()}
+	for _, order := range d.book.Orders(now) {
+		next.own = append(next.own, n.routesOf(order)...) // also on hold: the other PoPs go on announcing
 	}
-	return verdicts, own
+	var standing []message.Order
+	for _, r := range d.book.Rule(now, n.Identity.Name, gap, func(o message.Order) (err error) {
+		tasks[o.Number], err = g.Check(now, o)
+		return err
+	}) {
+		v := verdict{order: r.Order, refusal: r.Refusal}
+		if r.Refusal == nil {
+			v.task, standing = tasks[r.Order.Number], append(standing, r.Order)
+		}
+		verdicts, next.orders = append(verdicts, v), append(next.orders, r.Order)
+	}
+	if d.pilot.Busy(now) {
+		view := n.view()
+		view.Orders, view.Forbidden = standing, view.Forbidden || d.book.Held(now)
+		for _, act := range d.pilot.Step(now, view) {
+			n.log.Error("acting alone: "+act.What, "why", act.Why)
+		}
+	}
+	next.local = d.pilot.Shifts()
+	return next, verdicts, d.told || d.book.Held(now)
 }
 
 // routesOf returns what an order makes appear in the feeds.
@@ -146,11 +201,13 @@ func (n *Node) routesOf(order message.Order) []routes.Own {
 	return nil
 }
 
-func (n *Node) enforce(ctx context.Context, a assignment) {
-	before, next := n.inForce.Load(), &inForce{outcomes: slices.Clone(a.unsound)}
-	var verdicts []verdict
+func (n *Node) enforce(ctx context.Context) {
+	before := n.inForce.Load()
+	next, verdicts, told := n.review()
 	var jobs []script.Job
-	verdicts, next.own = n.review(a.Orders)
+	for _, local := range next.local {
+		next.wanted.Shifts = append(next.wanted.Shifts, shiftsOf(local)...)
+	}
 	next.own = append(next.own, n.secureParts()...)
 	for _, v := range verdicts {
 		next.wanted.Shifts = append(next.wanted.Shifts, v.task.Shifts...)
@@ -166,7 +223,8 @@ func (n *Node) enforce(ctx context.Context, a assignment) {
 	if !reflect.DeepEqual(before.own, next.own) {
 		n.routes.change(func(c *routes.Checker, now time.Time) { c.SetOwn(now, next.own) })
 	}
-	if a.received {
+	// With its orders lost, a node leaves the scripts that it has begun to their leases.
+	if told || len(jobs) > 0 {
 		n.scripts.Want(jobs)
 	}
 	// The routing plane repairs drift by itself, so it needs telling only of a change.
@@ -187,6 +245,12 @@ func (n *Node) enforce(ctx context.Context, a assignment) {
 		next.outcomes = append(next.outcomes, outcome)
 		if outcome.Refusal == "" {
 			next.applied = append(next.applied, v.order)
+		}
+	}
+	next.localRefusals = map[netip.Prefix]string{}
+	for _, local := range next.local {
+		if err := failureOf(sbas.Mitigations{Shifts: shiftsOf(local)}, next.applyErr); err != nil {
+			next.localRefusals[local.Remote] = err.Error()
 		}
 	}
 	n.inForce.Store(next)

@@ -5,12 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
 	"strings"
 
 	"github.com/oschwald/maxminddb-golang/v2"
 
+	"outrider/internal/geo"
 	"outrider/internal/ids"
+	"outrider/internal/textfile"
 )
 
 // loadOrigins reads the whole file, so that an update cannot change it under us. No name gives nil.
@@ -18,7 +19,7 @@ func loadOrigins(name string) (*maxminddb.Reader, error) {
 	if name == "" {
 		return nil, nil
 	}
-	content, err := os.ReadFile(name)
+	content, err := textfile.ReadRaw(name, geo.MaxDatabaseSize)
 	if err != nil {
 		return nil, err
 	}

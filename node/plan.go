@@ -56,7 +56,7 @@ func NewPlan(cfg config.Config, id *identity.Identity, log *slog.Logger) (*Plan,
 	if !id.PoP {
 		return nil, fmt.Errorf("%s was added as a coordinator only; run `outrider coord`", id.Name)
 	}
-	if _, ok := id.Roster.Coordinator(); !ok {
+	if len(id.Current().Coordinators()) == 0 {
 		return nil, identity.ErrNoCoordinator
 	}
 	if err := p.checkDetector(); err != nil {
@@ -101,8 +101,9 @@ func (p *Plan) doubts() (doubts []string) {
 	if len(cfg.Tunnel.Addresses) > 0 && !p.detects() {
 		doubts = append(doubts, "without `detector.interfaces` the round trips of enrolled customers are not watched")
 	}
+	self, _ := p.Identity.Current().Member(p.Identity.Name)
 	for _, home := range cfg.Prefixes {
-		granted := slices.ContainsFunc(p.Identity.Prefixes, func(grant netip.Prefix) bool { return message.Covers(grant, home.Prefix) })
+		granted := slices.ContainsFunc(self.Prefixes, func(grant netip.Prefix) bool { return message.Covers(grant, home.Prefix) })
 		if cfg.Backbone.Kind != "" && !granted && len(doubts) < maxAdvice {
 			doubts = append(doubts, fmt.Sprintf("other PoPs will refuse %s until `outrider federation grant DIR %s %[1]s` puts it in their federation.yaml", home.Prefix, p.Identity.Name))
 		}

@@ -6,7 +6,6 @@ import (
 	"os"
 	"time"
 
-	"outrider/internal/textfile"
 	"outrider/node/restraint"
 	"outrider/node/rtt"
 	"outrider/node/sentry"
@@ -59,10 +58,7 @@ func (n *Node) saveProfiles() error {
 	levels := n.sentry.Profiles()
 	n.mu.Unlock()
 	text, err := sentry.EncodeProfiles(levels)
-	if err != nil {
-		return err
-	}
-	return textfile.Write(n.statePath(sentry.ProfilesFile), text, 0o600)
+	return n.save(sentry.ProfilesFile, text, err)
 }
 
 // tendProfiles tunes and saves until ctx ends, and saves once more then.
@@ -73,15 +69,13 @@ func (n *Node) tendProfiles(ctx context.Context) error {
 	for unsaved := false; ; {
 		select {
 		case <-ctx.Done():
-			return n.saveProfiles()
+			_ = n.saveProfiles() // the disk has noted it
+			return nil
 		case <-ticker.C:
 		}
 		unsaved = n.tune() || unsaved
 		if age := time.Since(saved); unsaved && age >= saveProfilesSoon || age >= saveProfilesEvery {
-			saved, unsaved = time.Now(), false
-			if err := n.saveProfiles(); err != nil {
-				n.log.Error("cannot save the profiles", "error", err)
-			}
+			saved, unsaved = time.Now(), n.saveProfiles() != nil
 		}
 	}
 }

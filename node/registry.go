@@ -32,8 +32,19 @@ func (c *configurer) takeRegistry(registry message.Registry) {
 		return
 	}
 	c.registry, c.review = registry, time.Time{}
-	if err := customers.Save(c.n.statePath(customers.File), registry); err != nil {
-		c.n.log.Error("cannot save the customers; after a restart the changes wait for the coordinator", "error", err)
+	c.saveRegistry()
+}
+
+func (c *configurer) saveRegistry() {
+	_ = c.n.wrote(customers.File, customers.Save(c.n.statePath(customers.File), c.registry)) // the disk has noted it
+}
+
+// followRoster takes the present members, grants and revocations.
+func (c *configurer) followRoster() {
+	c.members, c.review = c.n.Identity.Current().Members, time.Time{}
+	// Its owners vouch for each customer still, but the date of a revoked coordinator's list must not keep newer ones out.
+	if _, err := message.OpenRegistry(c.n.Identity, c.registry.Seal.Proto()); err != nil {
+		c.registry.Time = time.Time{}
 	}
 }
 

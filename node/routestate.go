@@ -19,6 +19,7 @@ const (
 	scriptsFile = "scripts.json"
 	// The alarms are written soon after each change; the much larger history seldom.
 	saveAlarmsEvery, saveHistoryEvery = time.Second, time.Hour
+	retryHistoryEvery                 = time.Minute
 )
 
 func (n *Node) statePath(name string) string { return filepath.Join(n.Config.StateDir, name) }
@@ -87,10 +88,7 @@ func (r *routeWatch) saveAlarms() (err error) {
 	}
 	var encoded []byte
 	r.change(func(c *routes.Checker, _ time.Time) { encoded, err = c.Snapshot() })
-	if err == nil {
-		err = textfile.Write(r.n.statePath(alarmsFile), encoded, 0o600)
-	}
-	if err != nil {
+	if err = r.n.save(alarmsFile, encoded, err); err != nil {
 		r.unsaved.Store(true)
 	}
 	return err
@@ -98,22 +96,23 @@ func (r *routeWatch) saveAlarms() (err error) {
 
 // keepSaving writes the state until ctx ends, and once more then. A failure stops nothing.
 func (r *routeWatch) keepSaving(ctx context.Context) error {
-	alarms, history := time.NewTicker(saveAlarmsEvery), time.NewTicker(saveHistoryEvery)
-	defer alarms.Stop()
-	defer history.Stop()
-	for failing := false; ; {
-		var err error
+	ticker := time.NewTicker(saveAlarmsEvery)
+	defer ticker.Stop()
+	for due := time.Now().Add(saveHistoryEvery); ; {
+		last := false
 		select {
 		case <-ctx.Done():
-			return errors.Join(r.saveAlarms(), r.saveHistory())
-		case <-alarms.C:
-			err = r.saveAlarms()
-		case <-history.C:
-			err = r.saveHistory()
+			last = true
+		case <-ticker.C:
 		}
-		if err != nil && !failing {
-			r.n.log.Error("cannot save the route checks' state", "error", err)
+		_ = r.saveAlarms() // the disk has noted it
+		if last || time.Now().After(due) {
+			if due = time.Now().Add(saveHistoryEvery); r.n.wrote(links.FileName, r.saveHistory()) != nil {
+				due = time.Now().Add(retryHistoryEvery)
+			}
 		}
-		failing = err != nil
+		if last {
+			return nil
+		}
 	}
 }

@@ -29,6 +29,7 @@ type settings struct {
 	prefixes       []message.EnrolledPrefix
 	offer          *message.TunnelOffer
 	authorisations []sbas.Authorisation
+	owners         []message.EnrolledPrefix
 	// members have the roster's present grants.
 	members []identity.Member
 	// targets are the enrolled ones.
@@ -59,7 +60,7 @@ type configurer struct {
 }
 
 func newConfigurer(n *Node) *configurer {
-	c := &configurer{n: n, file: n.Config, members: n.Identity.Roster.Members, newRules: true, stopVRPs: func() {}}
+	c := &configurer{n: n, file: n.Config, members: n.Identity.Current().Members, newRules: true, stopVRPs: func() {}}
 	n.settings.Store(&settings{cfg: n.Config, advice: n.advice})
 	if n.VRPs != nil {
 		c.take(n.VRPs)
@@ -81,6 +82,8 @@ func (c *configurer) run(ctx context.Context, reloads <-chan *Plan) error {
 	c.startFeeds(ctx)
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
+	changed := n.Identity.Changed()
+	c.followRoster()
 	for wasReloaded := false; ; {
 		select {
 		case <-ctx.Done():
@@ -96,6 +99,12 @@ func (c *configurer) run(ctx context.Context, reloads <-chan *Plan) error {
 			c.takeRegistry(registry)
 		case now := <-ticker.C:
 			n.feeds.check(now)
+			if n.disk.failing(customers.File) {
+				c.saveRegistry()
+			}
+		case <-changed:
+			changed = n.Identity.Changed()
+			c.followRoster()
 		case plan := <-reloads:
 			wasReloaded = true
 			c.reload(ctx, plan)
@@ -162,7 +171,8 @@ func (c *configurer) reload(ctx context.Context, plan *Plan) {
 		n.log.Error("keeping the link history read before", "error", err)
 	}
 	n.origins.Store(plan.asnDatabase)
-	c.file, c.members, c.review, c.newRules = cfg, plan.Identity.Roster.Members, time.Time{}, true
+	c.file, c.review, c.newRules = cfg, time.Time{}, true
+	c.followRoster()
 	c.settle()
 	c.recheck(ctx)
 	n.log.Info("config is reloaded", "rules", len(cfg.Rules.Rules), "feeds", len(cfg.Feeds))
@@ -188,7 +198,7 @@ func (c *configurer) settle() {
 		c.review, next.vrps, next.offer = merged.Review, use, customers.Offer(c.file)
 		next.cfg, next.authorisations, next.refusals = merged.Config, merged.Authorisations, merged.Refusals
 		next.prefixes, next.advice = enrol(next.cfg, n.Identity.Roster, use)
-		next.members = c.members
+		next.members, next.owners = c.members, merged.Owners
 		_, next.targets = configuredTargets(next.cfg)
 		next.advice = append(next.advice, merged.Warnings...)
 		n.routes.change(func(checker *routes.Checker, now time.Time) { checker.SetVRPs(now, use) })
@@ -220,7 +230,7 @@ func (c *configurer) settle() {
 func reloaded(running, next config.Config, servable bool) (cfg config.Config, ignored []string) {
 	cfg = running
 	cfg.Rules, cfg.Feeds, cfg.RPKIFile, cfg.RTRServer = next.Rules, next.Feeds, next.RPKIFile, next.RTRServer
-	cfg.ScriptTimeout, cfg.Policy = next.ScriptTimeout, next.Policy
+	cfg.ScriptTimeout, cfg.Policy, cfg.ObserveAlone = next.ScriptTimeout, next.Policy, next.ObserveAlone
 	cfg.Probes = next.Probes
 	cfg.Probes.Rate = running.Probes.Rate
 	cfg.Prefixes = message.Map(running.Prefixes, func(p config.Prefix) config.Prefix {

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -8,13 +9,19 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
 
 	"outrider/api"
 	"outrider/internal/message"
 )
 
-const reconnectWait = 250 * time.Millisecond
+const (
+	reconnectWait = 250 * time.Millisecond
+	// leaderSilence is four assignments missed.
+	leaderSilence = 2 * time.Second
+)
 
 // uplink is what waits to go to the coordinator.
 type uplink struct {
@@ -27,7 +34,7 @@ type uplink struct {
 
 func newUplink() *uplink {
 	return &uplink{
-		own: make(chan message.AnyAlarm, backlog), relayed: make(chan message.AnyAlarm, backlog),
+		own: make(chan message.AnyAlarm, backlog), relayed: make(chan message.AnyAlarm),
 		measurements: make(chan message.Measurement, message.MaxWatches), observations: make(chan message.Observation, message.MaxSurveys),
 		news: make(chan struct{}, 1), again: make(chan struct{}, 1),
 	}
@@ -36,7 +43,10 @@ func newUplink() *uplink {
 // startOver makes the node say hello again, which restates its enrolment and all its alarms.
 func (u *uplink) startOver() { offer(u.again, struct{}{}) }
 
-var errStartOver = errors.New("starting over")
+var (
+	errStartOver = errors.New("starting over")
+	errSilent    = errors.New("the leader has been silent for " + leaderSilence.String())
+)
 
 // drain takes what is queued without waiting. Only one goroutine may receive from the queue.
 func drain[T any](queue <-chan T) []T {
@@ -49,7 +59,20 @@ func drain[T any](queue <-chan T) []T {
 
 // attend stays connected to the coordinator. Without one, the node goes on
 // detecting and keeps its orders until their leases end.
-func (n *Node) attend(ctx context.Context) error {
+func (n *Node) attend(ctx context.Context) (err error) {
+	for ctx.Err() == nil && err == nil {
+		err = n.attendAs(ctx, n.certificate())
+	}
+	return err
+}
+
+func (n *Node) certificate() []byte {
+	certificate, _ := n.Identity.Sign(nil)
+	return certificate
+}
+
+// attendAs returns once the certificate is renewed: connections made with the old one end when that is revoked.
+func (n *Node) attendAs(ctx context.Context, certificate []byte) error {
 	conn, err := n.Config.DialCoordinator(n.Identity)
 	if err != nil {
 		return err
@@ -58,12 +81,18 @@ func (n *Node) attend(ctx context.Context) error {
 	<-n.configured
 	for complained := false; ; {
 		connected, err := n.session(ctx, api.NewCoordinatorClient(conn))
-		if ctx.Err() != nil {
+		if ctx.Err() != nil || !bytes.Equal(certificate, n.certificate()) {
 			return nil
+		}
+		if !errors.Is(err, errStartOver) {
+			n.duty.loseCoordinator()
 		}
 		if !errors.Is(err, errStartOver) && (connected || !complained) {
 			complained = true
-			n.log.Warn("no coordinator; detection goes on and orders stand until their leases end", "error", status.Convert(err).Message())
+			n.log.Warn("looking for the coordinator", "error", status.Convert(err).Message())
+		}
+		if errors.Is(err, errSilent) {
+			continue
 		}
 		select {
 		case <-time.After(reconnectWait):
@@ -74,13 +103,15 @@ func (n *Node) attend(ctx context.Context) error {
 }
 
 func (n *Node) session(ctx context.Context, client api.CoordinatorClient) (connected bool, err error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
 	group, ctx := errgroup.WithContext(ctx)
 	stream, err := client.Attend(ctx)
 	if err != nil {
 		return false, err
 	}
+	silence := time.AfterFunc(leaderSilence, func() { cancel(errSilent) })
+	defer silence.Stop()
 	group.Go(func() error {
 		// After a broken stream, Recv has the cause.
 		if err := n.speak(ctx, stream); !errors.Is(err, io.EOF) {
@@ -94,12 +125,15 @@ func (n *Node) session(ctx context.Context, client api.CoordinatorClient) (conne
 			if err != nil {
 				return err
 			}
-			if !connected {
-				connected = true
-				n.log.Info("connected to the coordinator")
+			silence.Stop()
+			a, err := n.receive(wire, certificateOf(stream.Context()))
+			if err != nil {
+				return err
 			}
-			a := assignment{received: true}
-			a.Assignment, a.unsound = message.OpenAssignment(n.Identity, wire)
+			if silence.Reset(leaderSilence); !connected {
+				connected = true
+				n.log.Info("connected to the coordinator", "term", a.Term)
+			}
 			if a.Registry != nil {
 				n.registries.Put(*a.Registry)
 			}
@@ -107,8 +141,27 @@ func (n *Node) session(ctx context.Context, client api.CoordinatorClient) (conne
 			n.surveyor.requests.Put(a.Surveys)
 		}
 	})
-	err = group.Wait()
+	if err = group.Wait(); errors.Is(context.Cause(ctx), errSilent) {
+		err = errSilent
+	}
 	return connected, err
+}
+
+// certificateOf returns the one that the far end of a stream showed.
+func certificateOf(stream context.Context) []byte {
+	if far, ok := peer.FromContext(stream); ok {
+		if info, ok := far.AuthInfo.(credentials.TLSInfo); ok && len(info.State.PeerCertificates) > 0 {
+			return info.State.PeerCertificates[0].Raw
+		}
+	}
+	return nil
+}
+
+func (n *Node) bulletinRequests() []*api.AttendRequest {
+	if bulletin := n.Identity.Bulletin(); bulletin != nil {
+		return []*api.AttendRequest{{Message: &api.AttendRequest_Bulletin{Bulletin: bulletin}}}
+	}
+	return nil
 }
 
 func alarmRequest[A message.AnyAlarm](a A) *api.AttendRequest {
@@ -120,21 +173,38 @@ func (n *Node) greeting() []*api.AttendRequest {
 	drain(n.uplink.again)
 	drain(n.uplink.measurements) // their ages are no longer true
 	drain(n.uplink.observations)
+	drain(n.uplink.own) // each of these has ended and is in the diary, or stands
 	enrolment := n.enrolment().Signed(n.Identity)
-	alarms := drain(n.uplink.own)
-	if len(alarms) == backlog {
-		alarms = nil // a full queue may have lost a clearing, and its alarm would stand for ever
-	}
-	n.mu.Lock()
-	raised := n.sentry.Raised()
-	n.mu.Unlock()
 	requests := []*api.AttendRequest{{Message: &api.AttendRequest_Hello{Hello: &api.Hello{Enrolment: enrolment.Seal.Proto()}}}}
-	requests = slices.Concat(requests, message.Map(alarms, alarmRequest), message.Map(raised, alarmRequest), message.Map(n.routes.raised(), alarmRequest))
-	requests = append(requests, message.Map(n.surveyor.raised(), alarmRequest)...)
+	handover, missed := n.duty.handover()
+	if len(handover.Shifts)+len(handover.Acts) > 0 {
+		requests = append(requests, &api.AttendRequest{Message: &api.AttendRequest_Handover{Handover: handover.Proto()}})
+	}
+	requests = slices.Concat(requests, n.bulletinRequests(), message.Map(n.signedAnew(append(missed, n.raised()...)), alarmRequest))
 	return append(requests, &api.AttendRequest{Message: &api.AttendRequest_CaughtUp{CaughtUp: &api.CaughtUp{}}}, n.report(message.Report{}, true))
 }
 
+// signedAnew replaces the seals that were made with an earlier certificate.
+func (n *Node) signedAnew(alarms []message.AnyAlarm) []message.AnyAlarm {
+	certificate := n.certificate()
+	for i, alarm := range alarms {
+		if bytes.Equal(alarm.Head().Seal.Certificate, certificate) {
+			continue
+		}
+		switch alarm := alarm.(type) {
+		case message.Alarm:
+			alarms[i] = alarm.Signed(n.Identity)
+		case message.RouteAlarm:
+			alarms[i] = alarm.Signed(n.Identity)
+		case message.ProbeAlarm:
+			alarms[i] = alarm.Signed(n.Identity)
+		}
+	}
+	return alarms
+}
+
 func (n *Node) speak(ctx context.Context, stream api.Coordinator_AttendClient) error {
+	changed, certificate := n.Identity.Changed(), n.certificate()
 	for _, request := range n.greeting() {
 		if err := stream.Send(request); err != nil {
 			return err
@@ -149,6 +219,16 @@ func (n *Node) speak(ctx context.Context, stream api.Coordinator_AttendClient) e
 			return nil
 		case <-u.again:
 			return errStartOver
+		case <-changed:
+			changed = n.Identity.Changed()
+			if !bytes.Equal(certificate, n.certificate()) {
+				return errStartOver
+			}
+			requests := n.bulletinRequests()
+			if len(requests) == 0 {
+				continue
+			}
+			request = requests[0]
 		case alarm := <-u.own:
 			request = alarmRequest(alarm)
 		case alarm := <-u.relayed:

@@ -27,6 +27,7 @@ const (
 // watches runs one goroutine for each watch of the latest assignment.
 type watches struct {
 	n       *Node
+	out     chan<- message.Measurement
 	running map[message.WatchID]runningWatch
 	group   sync.WaitGroup
 }
@@ -36,7 +37,9 @@ type runningWatch struct {
 	cancel  context.CancelFunc
 }
 
-func newWatches(n *Node) *watches { return &watches{n: n, running: map[message.WatchID]runningWatch{}} }
+func newWatches(n *Node, out chan<- message.Measurement) *watches {
+	return &watches{n: n, out: out, running: map[message.WatchID]runningWatch{}}
+}
 
 func (ws *watches) match(ctx context.Context, wanted []message.Watch) {
 	if ws.n.prober == nil {
@@ -52,7 +55,7 @@ func (ws *watches) match(ctx context.Context, wanted []message.Watch) {
 			watchCtx, r.cancel = context.WithCancel(ctx)
 			r.updates = latest.New[message.Watch]()
 			ws.running[w.ID] = r
-			ws.group.Go(func() { ws.n.watch(watchCtx, w, r.updates) })
+			ws.group.Go(func() { ws.n.watch(watchCtx, w, r.updates, ws.out) })
 		}
 		kept[w.ID] = r
 	}
@@ -71,7 +74,7 @@ func (ws *watches) stop() {
 	ws.group.Wait()
 }
 
-func (n *Node) watch(ctx context.Context, w message.Watch, updates <-chan message.Watch) {
+func (n *Node) watch(ctx context.Context, w message.Watch, updates <-chan message.Watch, out chan<- message.Measurement) {
 	meter := n.prober.Meter(n.wayTo(w.Alarm.Pair.Remote))
 	var started time.Time
 	for {
@@ -82,9 +85,8 @@ func (n *Node) watch(ctx context.Context, w message.Watch, updates <-chan messag
 		case <-time.After(time.Until(started.Add(max(w.Interval, minInterval)))):
 			started = time.Now()
 			m := n.measure(ctx, w, meter)
-			// With no coordinator the queue fills, and waiting here stops the probes.
 			select {
-			case n.uplink.measurements <- m:
+			case out <- m:
 			case <-ctx.Done():
 			}
 		}

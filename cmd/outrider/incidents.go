@@ -84,15 +84,25 @@ func mitigateCommand() *cobra.Command {
 }
 
 func releaseCommand() *cobra.Command {
-	return oneIncidentCommand("release", "End an incident's orders, and accept what it saw as normal",
-		func(ctx context.Context, client api.CoordinatorClient, id uint64) (*api.Incident, error) {
-			return client.Release(ctx, &api.ReleaseRequest{Incident: id})
-		})
+	cmd := &cobra.Command{
+		Use: "release ID", Short: "End an incident's orders, and accept what it saw as normal; or end all orders with --all",
+		Example: "  outrider release 7\n  outrider release --all --for 2h --reason 'maintenance'\n  outrider release --all --local",
+	}
+	return withReleaseAll(cmd, oneIncident(cmd, func(ctx context.Context, client api.CoordinatorClient, id uint64) (*api.Incident, error) {
+		return client.Release(ctx, &api.ReleaseRequest{Incident: id})
+	}))
 }
 
-func oneIncidentCommand(name, short string, call func(context.Context, api.CoordinatorClient, uint64) (*api.Incident, error)) *cobra.Command {
-	var id uint64
+type incidentFunc func(context.Context, api.CoordinatorClient, uint64) (*api.Incident, error)
+
+func oneIncidentCommand(name, short string, call incidentFunc) *cobra.Command {
 	cmd := &cobra.Command{Use: name + " ID", Short: short}
+	return withCoordinator(cmd, oneIncident(cmd, call))
+}
+
+// oneIncident gives cmd its argument and --json.
+func oneIncident(cmd *cobra.Command, call incidentFunc) clientFunc {
+	var id uint64
 	cmd.Args = cobra.MatchAll(takes(1, 1), func(_ *cobra.Command, args []string) (err error) {
 		if id, err = strconv.ParseUint(strings.TrimPrefix(args[0], "#"), 10, 64); err != nil || id == 0 {
 			return usageErrorf("%q is not an incident's number; `outrider incidents` lists them", args[0])
@@ -100,7 +110,7 @@ func oneIncidentCommand(name, short string, call func(context.Context, api.Coord
 		return nil
 	})
 	asJSON := jsonFlag(cmd)
-	return withCoordinator(cmd, func(ctx context.Context, client api.CoordinatorClient, _ []string) error {
+	return func(ctx context.Context, client api.CoordinatorClient, _ []string) error {
 		incident, err := call(ctx, client, id)
 		if err != nil {
 			return err
@@ -109,5 +119,5 @@ func oneIncidentCommand(name, short string, call func(context.Context, api.Coord
 			return printJSON(cmd.OutOrStdout(), wholeIncidentRow(incident))
 		}
 		return wholeIncidentRow(incident).printDetail(cmd.OutOrStdout())
-	})
+	}
 }

@@ -35,6 +35,8 @@ type Config struct {
 	Customers []Customer
 	// Quorum is how many operators' alarms stand in for the owner's.
 	Quorum int
+	// ObserveAlone keeps a node that has no coordinator from shifting its own traffic.
+	ObserveAlone bool
 	// EmbedCoordinator lets a node whose certificate has the role run the coordinator.
 	EmbedCoordinator bool
 	Policy           Policy

@@ -2,7 +2,9 @@ package config
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
+	"strings"
 	"time"
 
 	"outrider/internal/message"
@@ -15,7 +17,7 @@ const minLease = 5 * time.Second
 
 var outriderKeys = []string{"identity", "state_dir", "listen", "mitigation", "quorum", "prefixes", "detector",
 	"rpki", "upstreams", "backbone", "egress", "tunnel", "customers", "coordinator",
-	"rules", "rules_from", "own_asns", "auto_ignore", "checks", "feeds", "scripts", "geography", "on_alarm", "probes"}
+	"rules", "rules_from", "own_asns", "auto_ignore", "checks", "feeds", "scripts", "geography", "on_alarm", "probes", "without_coordinator"}
 
 // readOutrider reads Outrider's own format.
 func (r *reader) readOutrider(root yamlfile.Node) {
@@ -24,6 +26,7 @@ func (r *reader) readOutrider(root yamlfile.Node) {
 	c.StateDir = yamlfile.Optional(top.Get("state_dir"), path, c.StateDir)
 	c.Listen = yamlfile.Optional(top.Get("listen"), parse.Addr, netip.Addr{})
 	c.Quorum = yamlfile.Optional(top.Get("quorum"), parseQuorum, c.Quorum)
+	c.ObserveAlone = yamlfile.Optional(top.Get("without_coordinator"), parseObserveAlone, false)
 	c.ScriptTimeout = yamlfile.Optional(top.Get("scripts").Mapping("timeout").Get("timeout"), parse.Duration, c.ScriptTimeout)
 	c.readBackbone(top.Get("backbone"))
 	c.readEgress(top.Get("egress"))
@@ -55,6 +58,14 @@ func (r *reader) readRPKI(n yamlfile.Node) {
 	if r.RPKIFile != "" && r.RTRServer != "" {
 		m.Get("rtr").Errorf("there is a file as well; keep one of the two")
 	}
+}
+
+func parseObserveAlone(text string) (bool, error) {
+	observe := strings.EqualFold(text, "observe")
+	if !observe && !strings.EqualFold(text, "shift") {
+		return false, fmt.Errorf("%q is not something that a node does alone; use shift or observe", text)
+	}
+	return observe, nil
 }
 
 func parseQuorum(text string) (int, error) {

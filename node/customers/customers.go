@@ -41,8 +41,10 @@ type Merged struct {
 	// Config has this PoP's enrolled customers beside those of the file.
 	Config         config.Config
 	Authorisations []sbas.Authorisation
-	Refusals       []message.Refusal
-	Warnings       []string
+	// Owners are the terms that the customers themselves signed.
+	Owners   []message.EnrolledPrefix
+	Refusals []message.Refusal
+	Warnings []string
 	// Review is when time alone may change the result.
 	Review time.Time
 }
@@ -62,8 +64,12 @@ func (s Sources) Merge(now time.Time) Merged {
 			m.refuse(customer, err)
 			continue
 		}
+		pops := slices.DeleteFunc(slices.Clone(customer.PoPs), s.hasLeft)
 		for _, prefix := range customer.Secure() {
-			m.Authorisations = append(m.Authorisations, sbas.Authorisation{Prefix: prefix, Origin: s.origin(customer), PoPs: customer.PoPs})
+			m.Owners = append(m.Owners, message.EnrolledPrefix{Prefix: prefix, Origin: s.origin(customer), Mode: customer.Mode})
+			if len(pops) > 0 {
+				m.Authorisations = append(m.Authorisations, sbas.Authorisation{Prefix: prefix, Origin: s.origin(customer), PoPs: pops})
+			}
 		}
 		ours := slices.Contains(customer.PoPs, s.Identity.Name)
 		if ours {
@@ -75,6 +81,10 @@ func (s Sources) Merge(now time.Time) Merged {
 	}
 	s.serve(&m, own)
 	return m
+}
+
+func (s Sources) hasLeft(pop ids.PoP) bool {
+	return !slices.ContainsFunc(s.Members, func(m identity.Member) bool { return m.Name == pop })
 }
 
 func (m *Merged) refuse(customer message.Customer, why error) {
@@ -102,6 +112,9 @@ func (s Sources) verify(now time.Time, customer message.Customer, taken map[neti
 	roster := s.Identity.Roster
 	if err := customer.Verify(s.Identity, roster.Fingerprint, now); err != nil {
 		return err
+	}
+	if s.Identity.DeedRevoked(customer.Owner()) {
+		return errors.New("the CA has revoked its deed")
 	}
 	for _, address := range customer.Addresses {
 		if !slices.ContainsFunc(roster.Pools, func(pool netip.Prefix) bool { return pool.Contains(address) }) {

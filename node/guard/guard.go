@@ -22,6 +22,8 @@ type Guard struct {
 	Own    message.Enrolment
 	Roster identity.Roster
 	Quorum int
+	// Owners are the terms in the customers' own signed requests, without a MaxLength.
+	Owners []message.EnrolledPrefix
 	// VRPs is nil where the PoP has no RPKI data.
 	VRPs *rpki.Set
 	// Delivers says whether a PoP has a secure route for a prefix. It is nil where this PoP does not route.
@@ -150,6 +152,9 @@ func (g Guard) checkAnnounce(o message.Order) ([]sbas.Announcement, error) {
 		return nil, fmt.Errorf("%s is outside %s, or longer than may be announced", o.Announce.Target, home)
 	}
 	for _, route := range routes {
+		if err := g.ownerAllows(route, terms.Origin, o); err != nil {
+			return nil, err
+		}
 		if g.VRPs.Validate(route, terms.Origin) == rpki.Invalid {
 			return nil, fmt.Errorf("%s from %s would be RPKI-invalid", route, terms.Origin)
 		}
@@ -157,6 +162,24 @@ func (g Guard) checkAnnounce(o message.Order) ([]sbas.Announcement, error) {
 	return message.Map(routes, func(route netip.Prefix) sbas.Announcement {
 		return sbas.Announcement{Prefix: route, Origin: terms.Origin}
 	}), nil
+}
+
+// ownerAllows holds a route against the request of the customer whose prefix covers it most closely, if any.
+func (g Guard) ownerAllows(route netip.Prefix, origin ids.ASN, o message.Order) error {
+	var owner message.EnrolledPrefix
+	for _, terms := range g.Owners {
+		if message.Covers(terms.Prefix, route) && terms.Prefix.Bits() > owner.Prefix.Bits() {
+			owner = terms
+		}
+	}
+	switch {
+	case !owner.Prefix.IsValid():
+	case !owner.Mode.Allows(o.ApprovedBy != ""):
+		return fmt.Errorf("the customer that owns %s has set it to %s", owner.Prefix, owner.Mode)
+	case owner.Origin != origin:
+		return fmt.Errorf("the customer that owns %s has asked for origin %s, not %s", owner.Prefix, owner.Origin, origin)
+	}
+	return nil
 }
 
 // witnessed says whether the owner or a quorum of distinct operators raised the alarm.

@@ -66,6 +66,8 @@ type Runner struct {
 	wanted map[ids.Order]Job
 	begun  map[ids.Order]begun
 	ended  []ending
+	// unsaved is why the file is out of date.
+	unsaved error
 }
 
 // Open reads the jobs that were begun before a restart. News is called when Outcomes changes.
@@ -137,11 +139,24 @@ func (r *Runner) Run(ctx context.Context) error {
 		}
 		select {
 		case <-ctx.Done():
-			return nil
 		case <-r.wake:
+			continue
 		case <-ticker.C:
 		}
+		if r.Unsaved() != nil {
+			r.update(func() {})
+		}
+		if ctx.Err() != nil {
+			return nil //nolint:nilerr // that is how it is stopped
+		}
 	}
+}
+
+// Unsaved says why the file is out of date, if it is.
+func (r *Runner) Unsaved() error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.unsaved
 }
 
 // step does the next thing that is due, and says whether there was one.
@@ -205,7 +220,10 @@ func (r *Runner) update(change func()) {
 	if err == nil {
 		err = textfile.Write(r.file, text, 0o600)
 	}
-	if err != nil {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err != nil && r.unsaved == nil {
 		r.log.Error("cannot record a script's run; after a restart it might not be ended", "error", err)
 	}
+	r.unsaved = err
 }
