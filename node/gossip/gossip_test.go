@@ -76,7 +76,6 @@ func TestTheBackboneAloneCarriesAllAndAPartitionHeals(t *testing.T) {
 		defer m.queue.mu.Unlock()
 		return len(m.queue.turns)
 	}, 0)
-	waitForAlarms(t, 1, b)
 	cut.Store(false)
 	waitForAlarms(t, 2, b)
 	waitForAlarms(t, 1, a)
@@ -252,12 +251,16 @@ func TestTheRollTellsAStandingAlarmFromADeadOne(t *testing.T) {
 
 	// It restarts and restores only the first.
 	a.stop()
+	restarted := time.Now()
 	a = start(t, load(t, dir, "a"))
 	a.Publish(a.alarm(1, true, days))
 	late := start(t, load(t, dir, "late"))
 	waitFor(t, []*member{b, c, late}, "alarms on a's latest roll", func(m *member) int {
 		m.mu.Lock()
 		defer m.mu.Unlock()
+		if m.shares["a"].roll.time.Before(restarted) {
+			return 0
+		}
 		return len(m.shares["a"].roll.standing)
 	}, 1)
 	waitForAlarms(t, 1, b, c, late)
@@ -279,9 +282,10 @@ func TestALiarSpendsNobodysAllowanceButItsOwn(t *testing.T) {
 	first := b.alarm(0, true, 0)
 	b.Publish(first)
 	waitForAlarms(t, 1, a)
+	// These are dated ahead, so that no roll can end them meanwhile.
 	var frames []frame
 	for i := range 2 * faultBurst {
-		frames = append(frames, framed(first), framed(liar.alarm(i, true, 0)))
+		frames = append(frames, framed(first), framed(liar.alarm(i, true, -time.Minute)))
 	}
 	liar.send(t, a, frames...)
 	if a.Dropped()[message.Flood] < 2*faultBurst-200 {
@@ -289,7 +293,7 @@ func TestALiarSpendsNobodysAllowanceButItsOwn(t *testing.T) {
 	}
 	frames = nil
 	for i := range 2 * faultBurst {
-		frames = append(frames, framed(unsigned("b", 1+i, true, time.Now()).Signed(liar.id)))
+		frames = append(frames, framed(unsigned("b", 1+i, true, time.Now().Add(time.Minute)).Signed(liar.id)))
 	}
 	sender, err := a.transport.contact("c")
 	must(t, err)

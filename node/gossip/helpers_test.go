@@ -29,6 +29,7 @@ type member struct {
 }
 
 func open(tb testing.TB, id *identity.Identity, options ...Option) *member {
+	tb.Helper()
 	m := &member{}
 	var err error
 	if m.Overlay, err = Open(id, id.GossipAddr(), slog.New(slog.DiscardHandler), func(message.AnyAlarm) { m.news.Add(1) }, options...); err != nil {
@@ -38,12 +39,14 @@ func open(tb testing.TB, id *identity.Identity, options ...Option) *member {
 }
 
 func start(tb testing.TB, id *identity.Identity, options ...Option) *member {
+	tb.Helper()
 	m := open(tb, id, options...)
 	m.stop = testenv.Background(tb, m.Run)
 	return m
 }
 
 func load(tb testing.TB, dir string, name ids.PoP) *identity.Identity {
+	tb.Helper()
 	id, err := identity.Load(identity.MemberDir(dir, name))
 	must(tb, err)
 	return id
@@ -51,6 +54,7 @@ func load(tb testing.TB, dir string, name ids.PoP) *identity.Identity {
 
 // startAll returns once the members know each other.
 func startAll(tb testing.TB, dir string, names []ids.PoP, options ...Option) []*member {
+	tb.Helper()
 	members := message.Map(names, func(name ids.PoP) *member { return start(tb, load(tb, dir, name), options...) })
 	waitFor(tb, members, "members", (*member).Members, len(names))
 	return members

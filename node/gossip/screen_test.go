@@ -17,6 +17,7 @@ import (
 )
 
 func encode(tb testing.TB, kind byte, values ...any) []byte {
+	tb.Helper()
 	out := bytes.NewBuffer([]byte{kind})
 	for _, value := range values {
 		must(tb, codec.NewEncoder(out, packetCodec).Encode(value))
