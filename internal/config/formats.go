@@ -21,6 +21,8 @@ func Load(name string) (Config, error) {
 	return (&loader{matchers: map[string]rules.Matcher{}}).load(name)
 }
 
+const maxFiles, maxNesting = 1024, 16
+
 // loader reads a file and those that it takes rules from.
 type loader struct {
 	// open are the files being read, outermost first; done are those finished.
@@ -49,6 +51,8 @@ func (l *loader) load(name string) (Config, error) {
 		return Config{}, fmt.Errorf("%s takes rules from itself by way of this entry; remove it", name)
 	case slices.ContainsFunc(l.done, same):
 		return Config{}, nil // its rules are in already
+	case len(l.open) >= maxNesting || len(l.open)+len(l.done) >= maxFiles:
+		return Config{}, fmt.Errorf("%s is one too many: `rules_from` takes at most %d files, nested %d deep", name, maxFiles, maxNesting)
 	}
 	l.open = append(l.open, info)
 	defer func() { l.open, l.done = l.open[:len(l.open)-1], append(l.done, info) }()

@@ -289,6 +289,17 @@ func TestRulesFromTakesEachFileOnceAndRefusesALoop(t *testing.T) {
 	testenv.WantError(t, err, "inner:1: rules_from", "takes rules from itself", "there is no config file")
 }
 
+func TestRulesFromIsBounded(t *testing.T) {
+	name := testenv.File(t, "c.yaml", "rules: [{prefixes: [198.18.0.0/24]}]")
+	for range maxNesting - 1 {
+		name = testenv.File(t, "c.yaml", "rules_from: "+name)
+	}
+	_, err := Load(name)
+	testenv.Equal(t, err, nil)
+	_, err = Load(testenv.File(t, "c.yaml", "rules_from: "+name))
+	testenv.WantError(t, err, "nested 16 deep")
+}
+
 func TestAVersionLineIsTakenAndACodePageIsWarnedOf(t *testing.T) {
 	const text = "%YAML 1.2\n---\nprefixes: {prefix: &p [198.18.0.0/24]}\nrules: [{prefixes: *p, description: Zürich &a.b}]"
 	got := must(Load(testenv.File(t, "file", text)))
