@@ -75,7 +75,9 @@ func (s service) Attend(stream api.Coordinator_AttendServer) error {
 	}()
 	go func() {
 		for request := range relayed {
-			c.take(c.stopped, own, lane{name, true}, request)
+			if ctx.Err() == nil {
+				c.take(ctx.Done(), own, lane{name, true}, request)
+			}
 		}
 	}()
 	return c.assign(own, stream, received)

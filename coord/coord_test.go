@@ -38,6 +38,8 @@ type federation struct {
 	dir     string
 	members map[ids.PoP]*identity.Identity
 	stop    func()
+
+	coordinator *Coordinator
 }
 
 func must[T any](value T, err error) T {
@@ -58,7 +60,8 @@ func newFederation(t *testing.T) *federation {
 }
 
 func (f *federation) start() {
-	f.stop = testenv.Background(f.t, must(Open(f.t.Context(), f.cfg, f.members["a"], slog.New(slog.DiscardHandler))).Run)
+	f.coordinator = must(Open(f.t.Context(), f.cfg, f.members["a"], slog.New(slog.DiscardHandler)))
+	f.stop = testenv.Background(f.t, f.coordinator.Run)
 }
 
 func (f *federation) client(id *identity.Identity) api.CoordinatorClient {

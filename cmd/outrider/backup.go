@@ -64,7 +64,8 @@ func fetchBackup(ctx context.Context, client api.CoordinatorClient) (file []byte
 func restoreCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "restore FILE", Short: "Make this coordinator the only voter, with the state of a backup", Args: takes(1, 1),
-		Long: "Make this coordinator the only voter, with the state of a backup. Stop all coordinators first. A store that is there is kept aside.",
+		Long: "Make this coordinator the only voter, with the state of a backup. Stop all coordinators first. A store that is there is kept aside.\n" +
+			"FILE may also be the `incidents` directory of a coordinator whose fellow voters are lost for good.",
 	}
 	configName := configFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -83,7 +84,7 @@ func restoreCommand() *cobra.Command {
 		case !id.Coordinator:
 			return fmt.Errorf("%s is no coordinator; restore on one that is", id.Name)
 		// A box on its own that has lost its disk has lost its federation with it.
-		case cfg.Identity != "" && backup.Federation != id.Roster.Fingerprint.String():
+		case cfg.Identity != "" && backup.Federation != "" && backup.Federation != id.Roster.Fingerprint.String():
 			return fmt.Errorf("%s is a backup of another federation, %s", args[0], printable(backup.Federation))
 		}
 		aside, err := backup.Restore(coord.StoreDir(cfg), id.Name, time.Now())
@@ -93,7 +94,7 @@ func restoreCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		fmt.Fprintf(cmd.OutOrStdout(), "Restored the state of %s UTC, with %s as the only voter.\n", backup.Time.Format(time.DateTime), id.Name)
+		fmt.Fprintf(cmd.OutOrStdout(), "Restored %s, with %s as the only voter.\n", args[0], id.Name)
 		if len(id.Current().Coordinators()) > 1 {
 			fmt.Fprintln(cmd.OutOrStdout(), "On each other coordinator, move `incidents` out of the state_dir before you start it. Then run `outrider coordinators add` for each.")
 		}
@@ -108,7 +109,12 @@ func readBackup(name string) (store.Backup, error) {
 		return store.Backup{}, err
 	}
 	defer file.Close()
-	backup, err := store.ReadBackup(file)
+	var backup store.Backup
+	if info, _ := file.Stat(); info != nil && info.IsDir() {
+		backup, err = store.Salvage(name)
+	} else {
+		backup, err = store.ReadBackup(file)
+	}
 	if err != nil {
 		return store.Backup{}, fmt.Errorf("%s: %w", name, err)
 	}

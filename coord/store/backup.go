@@ -24,9 +24,11 @@ import (
 
 const (
 	backupFormat = 1
-	// MaxBackupSize bounds a backup file. A full history takes about a tenth of it.
+	// MaxBackupSize bounds a backup file. A full history takes far less.
 	MaxBackupSize = 2 << 30
 )
+
+var errStillOpen = errors.New("a coordinator has it open; stop that first")
 
 // label is the first line of a backup. The rest is a backupBody.
 type label struct {
@@ -101,6 +103,11 @@ func ReadBackup(from io.Reader) (Backup, error) {
 	if b.state, err = parseEntry(body.State); err != nil {
 		return Backup{}, err
 	}
+	return checked(b)
+}
+
+// checked reads every record, so that a store made from them will open.
+func checked(b Backup) (Backup, error) {
 	contents, err := b.state.decode()
 	if err == nil {
 		err = registry.New().Apply(contents.Registry)
@@ -116,7 +123,7 @@ func (b Backup) Restore(dir string, self ids.PoP, now time.Time) (aside string, 
 	}
 	old, err := bbolt.Open(filepath.Join(dir, boltFile), 0o600, &bbolt.Options{ReadOnly: true, Timeout: time.Second})
 	if errors.Is(err, bbolt.ErrTimeout) {
-		return "", fmt.Errorf("%s: a coordinator has it open; stop that first", dir)
+		return "", fmt.Errorf("%s: %w", dir, errStillOpen)
 	} else if err == nil {
 		defer old.Close()
 	}
@@ -146,7 +153,7 @@ func (b Backup) write(dir string, self ids.PoP, now time.Time) error {
 	c := *state.Counters
 	c.Incident, c.Order = max(c.Incident, ids.Incident(floor)), max(c.Order, ids.Order(floor))
 	c.Witness, c.Audit = max(c.Witness, decide.WitnessID(floor)), max(c.Audit, decide.AuditID(floor))
-	state.Counters, state.Since = &c, 0
+	state.Counters, state.Since, state.Term = &c, 0, max(state.Term, ids.Term(now.Unix()))
 
 	d, err := openDisk(dir, slog.New(slog.DiscardHandler))
 	if err != nil {

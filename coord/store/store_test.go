@@ -25,10 +25,10 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 var quiet = slog.New(slog.DiscardHandler)
 
-func must(t *testing.T, err error) {
-	t.Helper()
+func must(tb testing.TB, err error) {
+	tb.Helper()
 	if err != nil {
-		t.Fatal(err)
+		tb.Fatal(err)
 	}
 }
 
@@ -54,9 +54,9 @@ func alone(name ids.PoP) Cluster {
 	return Cluster{Self: name, Alone: true, Network: nobody{closed: make(chan struct{})}}
 }
 
-func mustOpen(t *testing.T, dir string) *Store {
-	s, err := Open(t.Context(), dir, alone("a"), quiet)
-	must(t, err)
+func mustOpen(tb testing.TB, dir string) *Store {
+	s, err := Open(tb.Context(), dir, alone("a"), quiet)
+	must(tb, err)
 	return s
 }
 
@@ -103,18 +103,18 @@ func TestAStoreThatMustNotBeUsedIsRefused(t *testing.T) {
 }
 
 // readWhole fails unless every field of a pinned file is read, and written again the same.
-func readWhole(t *testing.T, name string) (contents Contents) {
+func readWhole(tb testing.TB, name string) (contents Contents) {
 	text, err := os.ReadFile(name)
-	must(t, err)
+	must(tb, err)
 	decoder := json.NewDecoder(bytes.NewReader(text))
 	decoder.DisallowUnknownFields()
-	must(t, decoder.Decode(&contents))
+	must(tb, decoder.Decode(&contents))
 	again, err := json.Marshal(contents)
-	must(t, err)
+	must(tb, err)
 	var want, got any
-	must(t, json.Unmarshal(text, &want))
-	must(t, json.Unmarshal(again, &got))
-	testenv.Equal(t, got, want)
+	must(tb, json.Unmarshal(text, &want))
+	must(tb, json.Unmarshal(again, &got))
+	testenv.Equal(tb, got, want)
 	return contents
 }
 

@@ -53,10 +53,22 @@ func (m Mesh) Dial(ctx context.Context, to ids.PoP) (net.Conn, error) {
 	if !member.Coordinator {
 		return nil, fmt.Errorf("the roster has no coordinator %s", to)
 	}
-	// The kernel waits a second and more to repeat a lost SYN, which is long in an election. Raft dials again.
+	// The kernel repeats a lost SYN ever more seldom. Raft dials again.
 	ctx, cancel := context.WithTimeout(ctx, 2*deadAfter)
 	defer cancel()
-	conn, err := race(ctx, m.host.ways(member, member.RaftAddr()), m.handshake, func(loser *tls.Conn) { _ = loser.NetConn().Close() })
+	go func() {
+		select {
+		case <-m.closed:
+			cancel()
+		case <-ctx.Done():
+		}
+	}()
+	ways := m.host.ways(member, member.RaftAddr())
+	// From the address that it listens on, so that the others' firewalls can go by the roster.
+	if own := m.host.Bind(m.host.ID.RaftAddr()).Addr(); !own.IsUnspecified() && own.Is4() == member.Address.Is4() && own.IsLoopback() == member.Address.IsLoopback() {
+		ways[0].from = own
+	}
+	conn, err := race(ctx, ways, m.handshake, func(loser *tls.Conn) { _ = loser.NetConn().Close() })
 	if err != nil {
 		return nil, err
 	}

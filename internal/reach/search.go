@@ -167,7 +167,7 @@ func (s *search) note(w way, v verdict) {
 func (s *search) explain() string {
 	var sentences []string
 	for _, public := range s.all {
-		if public.from.IsValid() {
+		if public.backbone {
 			continue
 		}
 		sentence := fmt.Sprintf("cannot reach coordinator %s at %s; is it running?", public.name, public.to)

@@ -25,8 +25,9 @@ type Host struct {
 type way struct {
 	name ids.PoP
 	to   netip.AddrPort
-	// from is set on the backbone.
-	from netip.Addr
+	// from is zero where the kernel chooses.
+	from     netip.Addr
+	backbone bool
 }
 
 // Internal returns this member's addresses on the backbone, as far as the host has them now.
@@ -57,7 +58,7 @@ func (h Host) ways(m identity.Member, public netip.AddrPort) []way {
 		if own[0].Is6() {
 			to = v6
 		}
-		ways = append(ways, way{name: m.Name, to: netip.AddrPortFrom(to, public.Port()), from: own[0]})
+		ways = append(ways, way{name: m.Name, to: netip.AddrPortFrom(to, public.Port()), from: own[0], backbone: true})
 	}
 	return ways
 }
