@@ -259,7 +259,7 @@ func TestOneVoterGrowsToThreeAndShrinksAgain(t *testing.T) {
 
 	c.stop("c")
 	testenv.WantError(t, c.remove("a", "b"), "lose the quorum", "[c]")
-	testenv.Equal(t, c.remove("a", "c"), nil)
+	testenv.Equal(t, c.remove("b", "c"), nil)
 	// It comes back with a store in which it still votes.
 	c.start("c")
 	testenv.Equal(t, []error{c.add("a", "c"), c.remove("a", "a")}, []error{nil, nil})

@@ -113,3 +113,13 @@ func TestAMemberOverALimitIsToldSoAndOthersAreServed(t *testing.T) {
 	})
 	refused(err, "too many connections")
 }
+
+func TestTheAlarmsOfAMemberThatLeftWhileNobodyLedAreCleared(t *testing.T) {
+	f := newFederation(t)
+	order := f.shift()
+	f.stop()
+	testenv.Equal(t, identity.Remove(f.dir, order.Shift.PoP), nil)
+	testenv.Equal(t, f.members["a"].Reload(), nil)
+	f.start()
+	testenv.Equal(t, len(must(f.client(f.members["c"]).Status(t.Context(), &api.StatusRequest{})).GetOrders()), 0)
+}

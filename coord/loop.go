@@ -96,12 +96,9 @@ func (c *Coordinator) takeOver() error {
 	}
 	// The store may still hold the alarms of members that left under another leader, or under none.
 	before := c.members()
-	for _, w := range stored.Witnesses {
-		before.Operators[w.PoP] = before.Operators[w.PoP]
-	}
-	for _, hijack := range stored.Cases {
-		for _, alarm := range hijack.Alarms {
-			before.Operators[alarm.PoP] = before.Operators[alarm.PoP]
+	for _, name := range alarmed(stored.Changes) {
+		if _, listed := before.Operators[name]; !listed {
+			before.Operators[name] = ""
 		}
 	}
 	c.engine = decide.New(c.policy, before, stored.Changes, time.Now())
@@ -109,6 +106,19 @@ func (c *Coordinator) takeOver() error {
 	c.serving.Store(true)
 	c.log.Info("this coordinator leads", "term", term, "voters", c.store.Voters())
 	return nil
+}
+
+// alarmed returns the PoPs that have an alarm in the store.
+func alarmed(stored decide.Changes) (pops []ids.PoP) {
+	for _, w := range stored.Witnesses {
+		pops = append(pops, w.PoP)
+	}
+	for _, hijack := range stored.Cases {
+		for _, alarm := range hijack.Alarms {
+			pops = append(pops, alarm.PoP)
+		}
+	}
+	return pops
 }
 
 // resign drops the sessions and whatever is not stored. Nodes keep their orders, and tell the next leader what stands.

@@ -152,7 +152,7 @@ func (c *Coordinator) awaitIndex(ctx context.Context, m identity.Member, index u
 		}
 		select {
 		case <-ctx.Done():
-			return fmt.Errorf("is its Raft port %s open to the other coordinators?", m.RaftAddr()) //nolint:revive,staticcheck // it is a question
+			return fmt.Errorf("check that its Raft port %s is open to the other coordinators", m.RaftAddr())
 		case <-time.After(upkeep):
 		}
 	}

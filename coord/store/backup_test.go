@@ -159,6 +159,7 @@ func TestATermThatCannotBeWrittenBlocksVotesAndNotRaft(t *testing.T) {
 
 // fillHistory stores so many incidents and five times as many audit entries, in 400 changes, each of which also drops what has grown old.
 func fillHistory(tb testing.TB, s *Store, incidents int) {
+	tb.Helper()
 	const changes = 400
 	model, step := readWhole(tb, "testdata/format1.json").Witnesses[0], 2*incidents/changes
 	for first := 1; first <= 2*incidents; first += step {

@@ -55,6 +55,7 @@ func alone(name ids.PoP) Cluster {
 }
 
 func mustOpen(tb testing.TB, dir string) *Store {
+	tb.Helper()
 	s, err := Open(tb.Context(), dir, alone("a"), quiet)
 	must(tb, err)
 	return s
@@ -104,6 +105,7 @@ func TestAStoreThatMustNotBeUsedIsRefused(t *testing.T) {
 
 // readWhole fails unless every field of a pinned file is read, and written again the same.
 func readWhole(tb testing.TB, name string) (contents Contents) {
+	tb.Helper()
 	text, err := os.ReadFile(name)
 	must(tb, err)
 	decoder := json.NewDecoder(bytes.NewReader(text))

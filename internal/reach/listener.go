@@ -21,9 +21,11 @@ const (
 	MaxConnections = 8192
 	// MaxPerMember leaves room for its node, its coordinator and many commands.
 	MaxPerMember = 32
-	// MaxStrangers is how many connections may be in their handshake, and MaxStrangersPerHost how many of them from one IPv4 address or IPv6 /64.
-	MaxStrangers, MaxStrangersPerHost = 1024, 128
-	HandshakeTime                     = 5 * time.Second
+	// MaxStrangers is how many connections may be in their handshake.
+	MaxStrangers = 1024
+	// MaxStrangersPerHost is how many of them may come from one IPv4 address or IPv6 /64.
+	MaxStrangersPerHost = 128
+	HandshakeTime       = 5 * time.Second
 	// refusalTime is how long a connection over a limit stays open, to be told so.
 	refusalTime = time.Second
 )
