@@ -99,6 +99,7 @@ func absent(v *View, _ *message.Observation)        { v.Observation = nil }
 func ofA(v *View, _ *message.Observation)           { v.Operator = "a" }
 func changed(_ *View, o *message.Observation)       { o.Changed.Stack = fingerprint.Different }
 func sameKey(_ *View, o *message.Observation)       { o.Changed.Certificate = fingerprint.Same }
+func key(_ *View, o *message.Observation)           { o.Print.Key[0] = 1 }
 func ttlMoved(_ *View, o *message.Observation)      { o.TTLMoved = true }
 func neverAnswered(_ *View, o *message.Observation) { o.Before.RTT = 0 }
 func slowReference(_ *View, o *message.Observation) { o.ReferenceNow.RTT = 59 * ms }
@@ -112,8 +113,8 @@ var (
 func seen(views ...View) Evidence { return Evidence{Target: target, Views: views} }
 
 func routed(confidence rules.Confidence, views ...View) Evidence {
-	key := message.RouteKey{Prefix: target.Prefix, Hijacker: attacker, Blamed: true, Type: "E|0|-|-"}
-	return Evidence{Target: target, Protected: true, Views: views, Route: &message.RouteAlarm{RouteKey: key, Confidence: confidence, Reason: "AS64666 originates it"}}
+	about := message.RouteKey{Prefix: target.Prefix, Hijacker: attacker, Blamed: true, Type: "E|0|-|-"}
+	return Evidence{Target: target, Protected: true, Views: views, Route: &message.RouteAlarm{RouteKey: about, Confidence: confidence, Reason: "AS64666 originates it"}}
 }
 
 func anycast(views ...View) Evidence {
@@ -135,6 +136,8 @@ var cases = []struct {
 	{"imposture on the usual AS path", seen(view("a", moved, changed, fakeHost), view("b", realHost)), "two-signs IM [a] [b] []"},
 	{"imposture against the inside view", seen(view("a", strays, fakeHost), view("o", inside, realHost)), "two-signs IM [a] [] []"},
 	{"impostor that fakes the way back", seen(view("a", strays, rejoins, changed), view("b")), "two-signs IM [a] [b] []"},
+	{"impostor that another PoP reaches unawares", seen(view("a", strays, moved, key), view("b", key)), "two-signs IM [a] [b] []"},
+	{"owner's key, as the inside view has it", seen(view("a", strays, moved, key), view("b"), view("o", inside, key)), "new-way  [] [b] []"},
 	{"short detour", seen(view("a", strays, rejoins, moved), view("b", unlearned)), "two-signs MM [a] [b] []"},
 	{"detour that the arriving TTL bears out", seen(view("a", strays, rejoins), view("b"), view("o", inside, ttlMoved)), "two-signs MM [a] [b] []"},
 	{"tunnelled interception", seen(view("a", strays, tunnelled, sameKey, surges), view("b")), "two-signs MM [a] [b] []"},

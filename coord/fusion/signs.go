@@ -209,6 +209,8 @@ func (s *scene) readPrints() {
 		return
 	}
 	control := s.control()
+	// A control that only seems undisturbed may reach the impostor too, and must not vouch for it.
+	vouches := control != nil && (control.inside() || control.Changed.Certificate == fingerprint.Same || control.Changed.Overall() == fingerprint.Same)
 	for i := range s.sights {
 		v := &s.sights[i]
 		if !v.looks() || v.Silent >= steadyRounds {
@@ -221,9 +223,9 @@ func (s *scene) readPrints() {
 		own, other := v.Changed.Overall(), across.Overall()
 		changed, differs := own == fingerprint.Different, other == fingerprint.Different
 		// Only the owner has the key, whichever of its machines answers.
-		ownersKey := v.Changed.Certificate == fingerprint.Same || across.Certificate == fingerprint.Same
+		ownersKey := v.Changed.Certificate == fingerprint.Same || vouches && across.Certificate == fingerprint.Same
 		v.otherPrint, v.unlike = changed || differs, differs
-		v.ownersHost = s.reached || ownersKey || own == fingerprint.Same || other == fingerprint.Same
+		v.ownersHost = s.reached || ownersKey || own == fingerprint.Same || vouches && other == fingerprint.Same
 		s.manyHosts = s.manyHosts || differs && v.undisturbed() && v.Baseline && control.undisturbed() && control.Baseline
 		v.stranger = v.outside() && !v.ownersHost && (changed && differs || v.strays && v.otherPrint)
 	}
