@@ -17,7 +17,7 @@ import (
 func federationCommand() *cobra.Command {
 	return group("federation", "Make a federation, and admit and revoke its members", federationInitCommand(), federationAddCommand(),
 		federationRequestCommand(), federationSignCommand(), federationJoinCommand(), federationListCommand(),
-		federationRevokeCommand(), federationRotateCommand(),
+		federationRevokeCommand(), federationRotateCommand(), federationPublishCommand(),
 		federationGrantCommand(), federationPoolCommand(), federationVouchCommand(), federationSCIONCommand())
 }
 
