@@ -108,7 +108,8 @@ func (w *world) checkPoP(p *pop) {
 		}) {
 			w.fail(unalarmed, "%s shifts %s", p.name, s.Remote)
 		}
-		if slices.ContainsFunc(p.shifts[:i], func(other sbas.Shift) bool {
+		// A thief may order anything twice. The routing plane, which is not simulated, keeps the first.
+		if newest.from != stolenKey && slices.ContainsFunc(p.shifts[:i], func(other sbas.Shift) bool {
 			return other.Home == s.Home && other.Remote == s.Remote && other.Via != s.Via
 		}) {
 			w.fail(conflicting, "%s shifts %v", p.name, p.shifts)

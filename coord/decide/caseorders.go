@@ -58,6 +58,10 @@ func (e *Engine) superviseCase(c *Case) {
 		e.note(c, c.merged.PoP, KindVerified, "order %d works: %s hears our routes", m.Order.Number, c.merged.Recovered[0])
 	}
 	attack := e.presenceOf(c)
+	// Alarms that could not begin an announcement must not keep it for good.
+	if a := m.Order.Announce; attack == present && a != nil && !e.witnessed(c.Alarms, a.Enrolment.PoP) {
+		attack = unknown
+	}
 	if why := e.over(m, s, attack, c.Returns, "the route has been withdrawn"); why != "" {
 		e.endOrder(c, KindRelease, why)
 		if attack == unknown {

@@ -8,6 +8,7 @@ import (
 
 	"outrider/internal/ids"
 	"outrider/internal/message"
+	"outrider/internal/rules"
 )
 
 // docket holds the cases.
@@ -164,7 +165,7 @@ func (e *Engine) stepCase(c *Case) {
 
 // age sets a quiet case aside, or takes it up again. It says whether the case may be acted on.
 func (e *Engine) age(c *Case) bool {
-	quiet, ignore := e.now.Sub(c.Updated), c.merged.AutoIgnore
+	quiet, ignore := e.now.Sub(c.Updated), e.autoIgnore(c)
 	small := len(c.merged.Seen) < ignore.Peers && len(c.merged.Polluted) < ignore.Polluted
 	switch at := c.merged.PoP; {
 	case c.Aside == Resolved:
@@ -184,6 +185,25 @@ func (e *Engine) age(c *Case) bool {
 		c.Aside = ""
 	}
 	return c.Aside == "" || c.Aside == Dormant
+}
+
+// autoIgnore is the owner's rule, or else the strictest: no member may have another's hijack ignored.
+func (e *Engine) autoIgnore(c *Case) rules.AutoIgnore {
+	rule := c.merged.AutoIgnore
+	if len(c.Alarms) == 1 {
+		return rule
+	}
+	for _, owner := range e.owners(c) {
+		if own := c.alarmOf(owner.PoP); own != nil {
+			return own.AutoIgnore
+		}
+	}
+	for _, a := range c.Alarms {
+		if other := a.AutoIgnore; raised(a) {
+			rule = rules.AutoIgnore{Peers: min(rule.Peers, other.Peers), Polluted: min(rule.Polluted, other.Polluted), After: max(rule.After, other.After)}
+		}
+	}
+	return rule
 }
 
 func (e *Engine) closeCase(c *Case) {

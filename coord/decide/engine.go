@@ -97,7 +97,7 @@ type pop struct {
 	skew time.Duration
 	// congested is when all of the PoP's paths were last seen to be slow.
 	congested time.Time
-	// resent are the alarms that came since the hello, until the PoP has caught up.
+	// resent are the alarms that were raised again since the hello, until the PoP has caught up.
 	resent map[message.AlarmKey]bool
 }
 
@@ -150,8 +150,9 @@ func (e *Engine) Alarm(now time.Time, from ids.PoP, alarm message.AnyAlarm) {
 		if from != head.Key.PoP && (head.Time.Before(p.enrolment.Time) || head.Time.After(p.enrolment.Time.Add(now.Sub(p.greeted)+time.Minute))) {
 			return
 		}
-		if p.resent != nil {
-			p.resent[head.Key] = true
+		// A greeting tells of alarms that have ended too, and the PoP's own last word counts.
+		if p.resent != nil && (head.Raised || from == head.Key.PoP) {
+			p.resent[head.Key] = head.Raised
 		}
 	} else if from != head.Key.PoP && now.Sub(head.Time).Abs() > e.policy.Lease {
 		return // with no hello to go by, only its age tells a replay

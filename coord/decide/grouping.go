@@ -2,6 +2,7 @@ package decide
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"time"
 
@@ -123,6 +124,35 @@ func (e *Engine) expel(w *Witness, match func(Surge) bool) {
 		if leaves(s) {
 			e.dirty[w.ID] = true
 			e.judgeApart(w, s)
+		}
+	}
+}
+
+// expelUncured has the alarms that an announcement leaves standing judged again, once each.
+// Their way out may be diverted too, and no round looks at that while the order stands.
+func (e *Engine) expelUncured(w *Witness) {
+	m, s, own := w.Mitigation, &w.live.supervision, w.live.measured[w.PoP]
+	if m.Order.Announce == nil || !m.Verified || e.now.Sub(m.Applied) < e.policy.VerifyAnnounce {
+		return
+	}
+	rises, least := map[message.Pair]time.Duration{}, time.Duration(math.MaxInt64)
+	for _, surge := range w.Surges {
+		if a := surge.Alarm; surge.Cleared {
+			least = min(least, 0)
+		} else if level, ok := own.level(a.Pair); ok && own.began(level).After(m.Applied) {
+			rises[a.Pair], least = level.RTT-undisturbed(a), min(least, level.RTT-undisturbed(a))
+		}
+	}
+	e.expel(w, func(surge Surge) bool {
+		// What all pairs share is the cure's own delay. So the best of them always stays.
+		a := surge.Alarm
+		rise, measured := rises[a.Pair]
+		return measured && rise-least > max(a.Surge, (a.After-undisturbed(a))/4) && !slices.Contains(s.expelled, a.Pair)
+	})
+	for pair := range rises {
+		if w.surge(pair) == nil {
+			s.expelled = append(s.expelled, pair)
+			m.Goals = slices.DeleteFunc(m.Goals, func(goal Goal) bool { return goal.Pair == pair })
 		}
 	}
 }

@@ -90,6 +90,9 @@ func (e *Engine) withhold(w *Witness, order message.Order) {
 // about expected, which a long backbone can put above the threshold.
 func (e *Engine) issue(w *Witness, order message.Order, expected time.Duration) {
 	w.Mitigation = e.lease(order, w.Incident, w.ApprovedBy)
+	if probe := w.live.measured[w.PoP].Probe; order.Shift != nil && probe > w.lead().Threshold {
+		w.Mitigation.Detour = probe
+	}
 	for _, a := range order.Evidence {
 		bound := max(a.Threshold, w.divertedRTT(a)-a.Surge, expected+a.Surge)
 		w.Mitigation.Goals = append(w.Mitigation.Goals, Goal{Pair: a.Pair, Bound: bound})

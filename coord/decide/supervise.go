@@ -1,6 +1,7 @@
 package decide
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -39,6 +40,8 @@ type supervision struct {
 	goneSince, troubleSince, strandedSince, harmlessSince time.Time
 	// refusedBy are the owners whom the order has left because they refused it.
 	refusedBy []ids.PoP
+	// expelled are the pairs that have had a second look under this order.
+	expelled []message.Pair
 	// window is the end of the last window seen, and retransmits the count at that time.
 	window      time.Time
 	retransmits uint64
@@ -70,6 +73,7 @@ func (e *Engine) supervise(w *Witness) {
 		return
 	}
 	e.verify(w)
+	e.expelUncured(w)
 	trouble, hopeless := e.trouble(w)
 	if e.heldFor(&s.troubleSince, trouble != "") >= e.settling(m.Order) || hopeless {
 		e.fail(w, trouble)
@@ -238,23 +242,29 @@ func (e *Engine) presence(w *Witness) presence {
 		return unknown
 	}
 	// Over a hold-down of minutes, some probe is sure to be lost or queued. One alone does not start it again.
-	attack := presenceIn(m, w.lead())
-	if attack != gone && presenceIn(w.live.previous, w.lead()) == gone {
+	attack := w.presenceIn(m)
+	if attack != gone && w.presenceIn(w.live.previous) == gone {
 		return doubtful
 	}
 	return attack
 }
 
 // presenceIn wants most of the detour to be there, and not just a queue above the threshold.
-func presenceIn(m measurement, lead message.Alarm) presence {
+func (w *Witness) presenceIn(m measurement) presence {
+	lead := w.lead()
+	// The alarm may hold a longer way home too, which no probe takes.
+	diverted := min(lead.After, cmp.Or(w.Mitigation.Detour, lead.After))
 	switch {
 	case m.Probe == 0:
 		return unknown
-	case m.Probe > max(lead.Threshold, (lead.Before+lead.After)/2):
+	case m.Probe > max(lead.Threshold, (undisturbed(lead)+diverted)/2):
 		return present
 	}
 	return gone
 }
+
+// undisturbed is the round trip before an alarm. The alarm's own figure is too high where the delay rose in two steps.
+func undisturbed(a message.Alarm) time.Duration { return min(a.Before, a.Threshold) }
 
 // coolDown follows alarms that outlast a release. A cure's own delay can keep an
 // alarm raised, so if the attack is still there no new alarm would say so.

@@ -108,10 +108,6 @@ func (e *Engine) scriptAt(a message.RouteAlarm, clause rules.Clause, index int) 
 
 func (e *Engine) announceObstacle(order message.Order, terms message.EnrolledPrefix) error {
 	a, owner := order.Announce, order.Announce.Enrolment.PoP
-	operators := map[ids.Operator]bool{}
-	for _, alarm := range order.RouteEvidence {
-		operators[e.federation.Operators[alarm.PoP]] = true
-	}
 	switch routes := a.Routes(); {
 	case a.Target.Bits() > message.LongestRoutable(a.Target):
 		return fmt.Errorf("%s is longer than the Internet carries, so no announcement can outdo it", a.Target)
@@ -123,10 +119,25 @@ func (e *Engine) announceObstacle(order message.Order, terms message.EnrolledPre
 		return fmt.Errorf("would %s, but %s is set to observe", order.Cure(), a.Home)
 	case !e.online(owner):
 		return fmt.Errorf("its owner, PoP %s, is offline", owner)
-	case !slices.ContainsFunc(order.RouteEvidence, func(alarm message.RouteAlarm) bool { return alarm.PoP == owner }) && len(operators) < e.federation.Quorum:
+	case !e.witnessed(order.RouteEvidence, owner):
 		return fmt.Errorf("waiting for an alarm from its owner, PoP %s, or from %d operators", owner, e.federation.Quorum)
 	}
 	return nil
+}
+
+// witnessed says whether the owner's alarm is raised, or those of a quorum of operators.
+func (e *Engine) witnessed(alarms []message.RouteAlarm, owner ids.PoP) bool {
+	operators := map[ids.Operator]bool{}
+	for _, alarm := range alarms {
+		if !raised(alarm) {
+			continue
+		}
+		if alarm.PoP == owner {
+			return true
+		}
+		operators[e.federation.Operators[alarm.PoP]] = true
+	}
+	return len(operators) >= e.federation.Quorum
 }
 
 // treat gives a case with no order the one that policy calls for.

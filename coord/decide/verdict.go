@@ -2,6 +2,7 @@ package decide
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -60,7 +61,8 @@ func (e *Engine) read(w *Witness) finding {
 	case !ok || level.RTT <= lead.Threshold:
 		return finding{lone, "the delay is back under the threshold"}
 	}
-	if rival, ok := e.standingForeignRival(w); ok {
+	// Once the rival has its cure, it explains no slow probe.
+	if rival, ok := e.standingForeignRival(w); ok && (m.Probe <= lead.Threshold || !e.attracted(lead.Pair.Home)) {
 		return finding{rivalled, fmt.Sprintf("the delay to %s rose, and %s", lead.Pair.Remote, rival)}
 	}
 	if e.rerouted(w) {
@@ -84,6 +86,10 @@ func (e *Engine) read(w *Witness) finding {
 	}
 	return finding{lone, fmt.Sprintf("only %s surged, and a probe to it takes the usual %s: a slow host, or the way back from there",
 		lead.Pair.Remote, message.Millis(m.Probe))}
+}
+
+func (e *Engine) attracted(home netip.Prefix) bool {
+	return slices.ContainsFunc(e.orders(), func(o message.Order) bool { return announces(o, home) })
 }
 
 // readSlowProbe knows that the delay is not peculiar to the home prefix, since

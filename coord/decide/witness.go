@@ -73,6 +73,8 @@ type Mitigation struct {
 	Verified bool          `json:"verified,omitempty"`
 	Released time.Time     `json:"released,omitzero"`
 	Goals    []Goal        `json:"goals,omitempty"`
+	// Detour is the slow probe that a shift was ordered on, if any.
+	Detour time.Duration `json:"detour,omitempty"`
 	// Undone says that a script's ending has been recorded.
 	Undone bool `json:"undone,omitempty"`
 }
