@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -49,27 +50,28 @@ func askNode[T any](cmd *cobra.Command, call func(context.Context, api.NodeClien
 	return answer, nil
 }
 
-// withLocalStatus adds --local. Without it the command still fails when no coordinator answers, but shows what the node knows.
+// withLocalStatus adds --local, and falls back to it when no coordinator answers. With --json it does not, as the rows differ.
 func withLocalStatus(cmd *cobra.Command) *cobra.Command {
 	local, federation := cmd.Flags().Bool("local", false, "show the state of the node on this host, with or without a coordinator"), cmd.RunE
 	cmd.RunE = func(cmd *cobra.Command, args []string) (failure error) {
+		asJSON := cmd.Flag("json").Value.String() == "true"
 		if !*local {
-			if failure = federation(cmd, args); failure == nil {
-				return nil
+			if failure = federation(cmd, args); failure == nil || asJSON {
+				return failure
 			}
 		}
 		state, err := askNode(cmd, func(ctx context.Context, client api.NodeClient) (*api.NodeState, error) {
 			return client.State(ctx, &api.NodeStateRequest{})
 		})
-		if err == nil && cmd.Flag("json").Value.String() == "true" {
-			err = printJSON(cmd.OutOrStdout(), newNodeRow(state))
-		} else if err == nil {
-			err = newNodeRow(state).print(cmd.OutOrStdout())
+		switch {
+		case err != nil:
+			return cmp.Or(failure, err)
+		case asJSON:
+			return printJSON(cmd.OutOrStdout(), newNodeRow(state))
+		case failure != nil:
+			warn(cmd, []string{failure.Error(), "this is only what the node on this host knows"})
 		}
-		if *local {
-			return err
-		}
-		return failure
+		return newNodeRow(state).print(cmd.OutOrStdout())
 	}
 	return cmd
 }

@@ -36,12 +36,17 @@ type monitor struct {
 }
 
 func newMonitor(t *testing.T, settings string) *monitor {
+	m := stoppedMonitor(t, settings)
+	m.start()
+	return m
+}
+
+func stoppedMonitor(t *testing.T, settings string) *monitor {
 	m := &monitor{t: t, dir: t.TempDir(), identity: identity.MemberDir(identitytest.Dir(t, "a"), "a")}
 	server := httptest.NewServer(http.HandlerFunc(m.serve))
 	t.Cleanup(server.Close)
 	m.url, m.config = "ws"+strings.TrimPrefix(server.URL, "http"), filepath.Join(m.dir, "outrider.yaml")
 	m.configure(settings)
-	m.start()
 	return m
 }
 

@@ -122,6 +122,7 @@ func TestErrorsNameTheLineAndTheFix(t *testing.T) {
 		{"surge:", "surg:", `:16: detector: unknown key "surg"; did you mean "surge"?`},
 		{"quorum:", "colour:", `:6: unknown key "colour"; the keys here are identity, `},
 		{"quorum: 3", "state_dir: /b", `:6: "state_dir" is set twice; it is also on line 3`},
+		{"quorum: 3", "without_coordinator: announce", ":6: without_coordinator: \"announce\" is not something that a node does alone"},
 		{"quorum: 3", "quorum: 1", ":6: quorum: must be at least 2"},
 		{"5ms", "5", `:16: detector.surge: "5" is not a time above zero with a unit`},
 		{"198.18.0.0/24", "198.18.0.1/24", ":8: prefixes: 198.18.0.1/24 has host bits set; did you mean 198.18.0.0/24?"},

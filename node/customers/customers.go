@@ -84,7 +84,8 @@ func (s Sources) Merge(now time.Time) Merged {
 }
 
 func (s Sources) hasLeft(pop ids.PoP) bool {
-	return !slices.ContainsFunc(s.Members, func(m identity.Member) bool { return m.Name == pop })
+	member, _ := s.Identity.Current().Member(pop)
+	return !member.PoP
 }
 
 func (m *Merged) refuse(customer message.Customer, why error) {

@@ -46,6 +46,7 @@ type world struct {
 	Sources
 	ca    *identity.Authority
 	other *identity.Identity
+	dir   string
 }
 
 func newWorld(t *testing.T) *world {
@@ -56,7 +57,7 @@ func newWorld(t *testing.T) *world {
 	cfg.Tunnel.Addresses = []netip.Prefix{cidr("198.19.250.1/24")}
 	return &world{
 		Sources{Identity: id, Config: cfg, Fits: func(config.Config) error { return nil }},
-		must(identity.LoadAuthority(dir)), must(identity.Load(identity.MemberDir(dir, "b"))),
+		must(identity.LoadAuthority(dir)), must(identity.Load(identity.MemberDir(dir, "b"))), dir,
 	}
 }
 
@@ -111,6 +112,21 @@ func TestAPoPServesItsOwnCustomersAndKnowsWhoServesTheRest(t *testing.T) {
 		watched = append(watched, fmt.Sprint(rule.Prefixes[0], " ", rule.Origins))
 	}
 	testenv.Equal(t, watched, []string{"198.18.40.0/24 AS64512", "198.18.16.0/23 AS65010"})
+}
+
+func TestWhatTheCARevokesCountsNoMore(t *testing.T) {
+	w := newWorld(t)
+	revoke := func(err error) Merged {
+		testenv.Equal(t, err, nil)
+		must(w.Identity.Adopt(must(identity.ReadBulletin(identity.BulletinFile(w.dir)))))
+		return w.Merge(now)
+	}
+	owner := w.enrol("acme", "198.18.16.0/23", "b", "a").Owner()
+	m := revoke(identity.Remove(w.dir, "b"))
+	testenv.Equal(t, m.Authorisations, []sbas.Authorisation{{Prefix: cidr("198.18.16.0/23"), Origin: 65010, PoPs: []ids.PoP{"a"}}})
+	testenv.Equal(t, m.Owners, []message.EnrolledPrefix{{Prefix: cidr("198.18.16.0/23"), Origin: 65010, Mode: message.Auto}})
+	m = revoke(identity.RevokeDeeds(w.dir, owner))
+	testenv.Equal(t, []int{len(m.Authorisations), len(m.Config.Customers), len(m.Refusals)}, []int{0, 0, 1})
 }
 
 func TestTheCoordinatorsWordIsNotEnough(t *testing.T) {

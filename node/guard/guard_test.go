@@ -115,7 +115,15 @@ func TestAnnounce(t *testing.T) {
 			g.Delivers = func(asked ids.PoP, _ netip.Prefix) bool { return asked == pop }
 		}
 	}
+	ownedOn := func(terms ...message.EnrolledPrefix) func(*Guard, *message.Order) {
+		return func(g *Guard, _ *message.Order) { g.Owners = terms }
+	}
+	observed := message.EnrolledPrefix{Prefix: prefix("198.18.16.0/20"), Origin: 65010, Mode: message.Observe}
 	tryTwists(t, start, Task{Mitigations: want}, []twist{
+		{"", ownedOn(observed, message.EnrolledPrefix{Prefix: home, Origin: 65010, Mode: message.Auto})},
+		{"owns 198.18.16.0/20 has set it to observe", ownedOn(observed)},
+		{"has set it to manual", ownedOn(message.EnrolledPrefix{Prefix: home, Origin: 65010, Mode: message.Manual})},
+		{"asked for origin AS65011", ownedOn(message.EnrolledPrefix{Prefix: prefix("198.18.17.0/24"), Origin: 65011, Mode: message.Auto})},
 		{"", func(*Guard, *message.Order) {}},
 		{"", func(_ *Guard, o *message.Order) { o.Evidence = alarms("b", "c") }},
 		{"", func(g *Guard, _ *message.Order) { g.VRPs = rpki.NewSet(nil) }},
