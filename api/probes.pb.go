@@ -224,7 +224,9 @@ type Observation struct {
 	// Time since passing traffic last gave a round trip; unset without any.
 	Traffic *durationpb.Duration `protobuf:"bytes,23,opt,name=traffic,proto3" json:"traffic,omitempty"`
 	// Segments that home hosts have sent to the prefix again.
-	Retransmits   uint64 `protobuf:"varint,24,opt,name=retransmits,proto3" json:"retransmits,omitempty"`
+	Retransmits uint64 `protobuf:"varint,24,opt,name=retransmits,proto3" json:"retransmits,omitempty"`
+	// dead-end, valley, stub or origin: what no ordinary change of provider would show.
+	Oddity        string `protobuf:"bytes,25,opt,name=oddity,proto3" json:"oddity,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -425,6 +427,13 @@ func (x *Observation) GetRetransmits() uint64 {
 		return x.Retransmits
 	}
 	return 0
+}
+
+func (x *Observation) GetOddity() string {
+	if x != nil {
+		return x.Oddity
+	}
+	return ""
 }
 
 // Reading is the way to one address.
@@ -650,7 +659,7 @@ const file_api_probes_proto_rawDesc = "" +
 	"ProbeAlarm\x12+\n" +
 	"\x06target\x18\x01 \x01(\v2\x13.outrider.v1.TargetR\x06target\x12\x18\n" +
 	"\asymptom\x18\x02 \x01(\tR\asymptom\x12\x16\n" +
-	"\x06reason\x18\x03 \x01(\tR\x06reason\"\xaa\x06\n" +
+	"\x06reason\x18\x03 \x01(\tR\x06reason\"\xc2\x06\n" +
 	"\vObservation\x12\x16\n" +
 	"\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x12\n" +
 	"\x04host\x18\x02 \x01(\tR\x04host\x12\x18\n" +
@@ -678,7 +687,8 @@ const file_api_probes_proto_rawDesc = "" +
 	"reflection\x18\x16 \x01(\tR\n" +
 	"reflection\x123\n" +
 	"\atraffic\x18\x17 \x01(\v2\x19.google.protobuf.DurationR\atraffic\x12 \n" +
-	"\vretransmits\x18\x18 \x01(\x04R\vretransmits\"^\n" +
+	"\vretransmits\x18\x18 \x01(\x04R\vretransmits\x12\x16\n" +
+	"\x06oddity\x18\x19 \x01(\tR\x06oddity\"^\n" +
 	"\aReading\x12\x12\n" +
 	"\x04hops\x18\x01 \x01(\rR\x04hops\x12+\n" +
 	"\x03rtt\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x03rtt\x12\x12\n" +

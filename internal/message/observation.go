@@ -47,6 +47,21 @@ const (
 	Diverted Reflection = "diverted"
 )
 
+// Oddity is what a changed path shows that no ordinary change of provider would. It is empty without any.
+type Oddity string
+
+// The oddities.
+const (
+	// DeadEnd is a path that dies before its reference point, which still answers by its usual way.
+	DeadEnd Oddity = "dead-end"
+	// Valley is a path through an AS that, by the AS relationships, nobody pays to carry it.
+	Valley Oddity = "valley"
+	// Stub is a path that ends in a new AS which, by the AS relationships, is nobody's provider.
+	Stub Oddity = "stub"
+	// OtherOrigin is a prefix that the PoP's routes now give to an AS not known to lie before it.
+	OtherOrigin Oddity = "origin"
+)
+
 // Reading is the way to one address.
 type Reading struct {
 	Hops int
@@ -76,6 +91,7 @@ type Observation struct {
 	Fork, Stray ids.ASN
 	// Rejoins says that after the fork the path comes back to a known way into the prefix.
 	Rejoins bool
+	Oddity  Oddity
 	// Route has the routers of the usual path, with a zero for a silent one.
 	Route []netip.Addr
 	// Found are the reference points that this PoP found while all was well.
@@ -120,7 +136,7 @@ func (o Observation) proto() *api.Observation {
 		Prefix: o.Prefix.String(), Host: o.Host.String(), Vantage: string(o.Vantage), Baseline: o.Baseline,
 		Silent: uint32(o.Silent), Rounds: uint32(o.Rounds), Before: o.Before.proto(), Now: o.Now.proto(), Moved: o.Moved, TtlMoved: o.TTLMoved,
 		Reference: addrText(o.Reference), ReferenceBefore: o.ReferenceBefore.proto(), ReferenceNow: o.ReferenceNow.proto(),
-		Agreement: string(o.Agreement), Fork: uint32(o.Fork), Stray: uint32(o.Stray), Rejoins: o.Rejoins,
+		Agreement: string(o.Agreement), Fork: uint32(o.Fork), Stray: uint32(o.Stray), Rejoins: o.Rejoins, Oddity: string(o.Oddity),
 		Route: Map(o.Route, addrText), Found: Map(o.Found, netip.Addr.String),
 		Print: o.Print.Proto(), Changed: o.Changed.Proto(), Reflection: string(o.Reflection), Traffic: durationpb.New(o.Traffic), Retransmits: o.Retransmits,
 	}
@@ -140,6 +156,6 @@ func (d *decoder) observation(wire *api.Observation) Observation {
 		Agreement: Agreement(wire.GetAgreement()), Fork: ids.ASN(wire.GetFork()), Stray: ids.ASN(wire.GetStray()), Rejoins: wire.GetRejoins(),
 		Route: Map(wire.GetRoute(), d.optionalAddr), Found: Map(wire.GetFound(), d.addr),
 		Print: seen, Changed: fingerprint.ParseComparison(wire.GetChanged()), Reflection: Reflection(wire.GetReflection()), Traffic: d.duration(wire.GetTraffic()),
-		Retransmits: wire.GetRetransmits(),
+		Retransmits: wire.GetRetransmits(), Oddity: Oddity(wire.GetOddity()),
 	}
 }
