@@ -35,7 +35,7 @@ const (
 	maxCalls     = 64
 	maxFollowers = 16
 
-	callRate, callBurst = 50, 1000
+	callRate, callBurst = 250, 1000
 	// A node's message counts once, and again for each messageUnit of its size. A burst holds two hellos with all their alarms.
 	messageRate, messageBurst = 1000, 40_000
 	relayRate, relayBurst     = 1000, 65_536
