@@ -29,6 +29,8 @@ type duty struct {
 	// coordinator is empty while there is none; since is when that last changed.
 	coordinator ids.PoP
 	since       time.Time
+	// cause is why the last try for a coordinator failed.
+	cause string
 	// told says that a coordinator or a person has spoken since the start.
 	told bool
 
@@ -122,7 +124,7 @@ func (n *Node) receive(wire *api.Assignment, certificate []byte) (message.Assign
 		return a, err
 	}
 	if d.coordinator != leader.Name {
-		d.coordinator, d.since, d.told = leader.Name, now, true
+		d.coordinator, d.since, d.cause, d.told = leader.Name, now, "", true
 	}
 	if d.pilot.Heard(now) {
 		d.withDiary(func(diary *alone.Diary) { diary.Delivered(now) })
@@ -134,10 +136,10 @@ func (n *Node) receive(wire *api.Assignment, certificate []byte) (message.Assign
 	return a, nil
 }
 
-func (d *duty) loseCoordinator() {
+func (d *duty) loseCoordinator(cause string) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.coordinator != "" {
+	if d.cause = cause; d.coordinator != "" {
 		d.coordinator, d.since = "", d.pilot.LastHeard()
 	}
 }
@@ -189,6 +191,8 @@ func (n *Node) saveOrders() (err error) {
 	if version == d.savedBook {
 		return nil
 	}
+	// If a crash kept an order and lost its route alarm, the next hello would end the order.
+	offer(n.routes.saveNow, struct{}{})
 	if err = n.save(orderbook.File, text, err); err == nil {
 		d.savedBook = version
 	}

@@ -80,15 +80,20 @@ func (n *Node) dutyWarnings(now time.Time) (warnings []string) {
 	if until := withDuty(&n.duty, func() time.Time { return n.duty.book.HeldUntil() }); now.Before(until) {
 		warnings = append(warnings, fmt.Sprintf("the node refuses every order until %s UTC; `outrider resume` there ends that", until.UTC().Format(time.DateTime)))
 	}
+	if cause := n.whyAlone(); cause != "" {
+		warnings = append(warnings, "the last try for a coordinator failed: "+cause)
+	}
 	for _, s := range n.inForce.Load().local {
 		warnings = append(warnings, fmt.Sprintf("traffic for %s leaves by %s with no order, as there was no coordinator", s.Remote, s.Via))
 	}
 	return warnings
 }
 
+func (n *Node) whyAlone() string { return withDuty(&n.duty, func() string { return n.duty.cause }) }
+
 func (n *Node) complain(now time.Time) {
 	f := n.inForce.Load()
 	n.log.Error("no coordinator: detection goes on, orders stand until their leases end, and nothing new is announced",
-		"for", now.Sub(withDuty(&n.duty, n.duty.pilot.LastHeard)).Round(time.Second), "orders", len(f.applied),
+		"for", now.Sub(withDuty(&n.duty, n.duty.pilot.LastHeard)).Round(time.Second), "cause", n.whyAlone(), "orders", len(f.applied),
 		"local_shifts", message.Map(f.local, func(s alone.Shift) string { return fmt.Sprint(s.Remote, " by ", s.Via) }))
 }

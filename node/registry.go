@@ -28,7 +28,8 @@ func (c *configurer) takeRegistry(registry message.Registry) {
 		c.n.log.Warn("the coordinator's list of customers is older than ours, which we keep; was its store lost?", "its", registry.Time, "ours", c.registry.Time)
 		return
 	}
-	if slices.Equal(registry.Seal.Payload, c.registry.Seal.Payload) {
+	// The same list under a new signature is kept too, since the old signer may be revoked.
+	if slices.Equal(registry.Seal.Payload, c.registry.Seal.Payload) && slices.Equal(registry.Seal.Certificate, c.registry.Seal.Certificate) {
 		return
 	}
 	c.registry, c.review = registry, time.Time{}

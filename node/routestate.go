@@ -104,6 +104,7 @@ func (r *routeWatch) keepSaving(ctx context.Context) error {
 		case <-ctx.Done():
 			last = true
 		case <-ticker.C:
+		case <-r.saveNow:
 		}
 		_ = r.saveAlarms() // the disk has noted it
 		if last || time.Now().After(due) {

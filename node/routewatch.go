@@ -28,6 +28,8 @@ type routeWatch struct {
 	urgent chan struct{}
 	// unsaved says that the alarms changed since they were written to disk.
 	unsaved atomic.Bool
+	// saveNow has them written without the usual wait.
+	saveNow chan struct{}
 
 	mu      sync.Mutex
 	checker *routes.Checker
@@ -40,7 +42,7 @@ type routeWatch struct {
 
 func newRouteWatch(n *Node) *routeWatch {
 	return &routeWatch{
-		n: n, urgent: make(chan struct{}, 1), published: map[message.RouteKey]message.RouteAlarm{},
+		n: n, urgent: make(chan struct{}, 1), saveNow: make(chan struct{}, 1), published: map[message.RouteKey]message.RouteAlarm{},
 		checker: routes.New(n.Identity.Name, n.RouteRules(), routes.Options{MaxAlarms: sentry.MaxRaised}),
 	}
 }

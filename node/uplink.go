@@ -85,7 +85,7 @@ func (n *Node) attendAs(ctx context.Context, certificate []byte) error {
 			return nil
 		}
 		if !errors.Is(err, errStartOver) {
-			n.duty.loseCoordinator()
+			n.duty.loseCoordinator(status.Convert(err).Message())
 		}
 		if !errors.Is(err, errStartOver) && (connected || !complained) {
 			complained = true

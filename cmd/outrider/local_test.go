@@ -56,6 +56,11 @@ func (o *outage) local(words ...string) {
 	o.await(o.output("status", "--local", "--json"), words...)
 }
 
+func (o *outage) stored(file, words string) {
+	o.t.Helper()
+	o.await(func() string { return o.read("state/" + file) }, words)
+}
+
 func (o *outage) calls(want string) {
 	o.t.Helper()
 	o.await(func() string { return "[" + strings.Join(strings.Fields(o.read("cure.calls")), " ") + "]" }, "["+want+"]")
@@ -84,9 +89,9 @@ func TestANodeKeepsItsOrdersAndItsHoldWithNoCoordinator(t *testing.T) {
 		endNode = o.launch("node", "outrider.yaml", o.log)
 	}
 	o.sendUntil(hijack, `"in_force":true`)
-	o.await(func() string {
-		return o.read("state/orders.json") + o.read("state/scripts.json") + o.read("state/route-alarms.json")
-	}, "payload", "status 0", "198.18.16.0/24")
+	o.stored("orders.json", "payload")
+	o.stored("scripts.json", "status 0")
+	o.stored("route-alarms.json", "198.18.16.0/24")
 	o.run("node").want(t, 1, "another node is running")
 	_ = endCoordinator(syscall.SIGKILL)
 	crash()
@@ -95,13 +100,14 @@ func TestANodeKeepsItsOrdersAndItsHoldWithNoCoordinator(t *testing.T) {
 	o.calls("run")
 
 	o.run("release", "--all", "--for", "2h", "--reason", "night work").want(t, 0, "The node: orders ended: 1", "The coordinator: NOT REACHED", "other PoPs keep their orders")
-	o.await(func() string { return o.read("state/scripts.json") }, `"begun":null`)
+	o.stored("scripts.json", `"begun":null`)
 	crash()
 	o.local(`"held_until"`, `"in_force":false`)
 	const brief = `"path":[64601,64667],"announcements":[{"next_hop":"198.18.0.1","prefixes":["198.18.17.0/24"]}]`
 	o.sendUntil(brief, "198.18.17.0/24")
 	o.send(`"withdrawals":["198.18.17.0/24"]`)
-	o.await(func() string { return o.read("state/handover.json") + o.read("log") }, `"alarms"`, `level=ERROR msg="no coordinator`)
+	o.stored("handover.json", `"alarms"`)
+	o.await(func() string { return o.read("log") }, `level=ERROR msg="no coordinator`)
 	crash()
 
 	o.launch("coord", "coord.yaml", o.log)
@@ -110,8 +116,10 @@ func TestANodeKeepsItsOrdersAndItsHoldWithNoCoordinator(t *testing.T) {
 	o.await(o.output("incidents", "show", "1"), "on hold until")
 	o.calls("run run-e")
 	o.run("release", "--all").want(t, 0, "The coordinator: orders ended:")
+	o.local(`"orders":[]`)
 	o.run("resume").want(t, 0, "obeys orders again", "gives orders again")
 	o.await(o.output("audit"), "end the hold on this node")
+	o.local(`"in_force":true`)
 	o.calls("run run-e run")
 }
 
@@ -145,7 +153,8 @@ func TestAFullDiskAndAnUnreadLogStopNothing(t *testing.T) {
 	o.await(o.output("status"), "orders.json cannot be written", "scripts.json cannot be written", "route-alarms.json cannot be written", "no space left")
 	testenv.Equal(t, os.Remove(state+"/filler"), nil)
 	o.await(func() string { return fmt.Sprint(strings.Contains(o.output("status", "--local")(), "no space")) }, "false")
-	o.await(func() string { return o.read("state/orders.json") + o.read("state/scripts.json") }, "payload", "status 0")
+	o.stored("orders.json", "payload")
+	o.stored("scripts.json", "status 0")
 
 	fill()
 	saved := o.read("state/orders.json")
