@@ -129,10 +129,12 @@ func printPlan(out io.Writer, plan *node.Plan) {
 	fmt.Fprintln(out, "The config is valid.")
 	names := message.Map(id.Roster.Members, func(m identity.Member) string { return string(m.Name) })
 	line("Member", "%s of operator %s; the federation has %s", id.Name, id.Operator, strings.Join(names, ", "))
-	if coordinator, _ := id.Roster.Coordinator(); id.Coordinator {
-		line("Coordinator", "here, on %s; hold-down %s, lease %s", cfg.Bind(id.APIAddr()), cfg.Policy.HoldDown, cfg.Policy.Lease)
-	} else {
-		line("Coordinator", "%s, on %s", coordinator.Name, coordinator.APIAddr())
+	for _, coordinator := range id.Roster.Coordinators() {
+		if coordinator.Name == id.Name {
+			line("Coordinator", "here, on %s; hold-down %s, lease %s", cfg.Bind(id.APIAddr()), cfg.Policy.HoldDown, cfg.Policy.Lease)
+		} else {
+			line("Coordinator", "%s, on %s", coordinator.Name, coordinator.APIAddr())
+		}
 	}
 	if d := plan.Detector; len(d.Home) > 0 {
 		where, surge := strings.Join(cfg.Detector.Interfaces, ", "), d.Surge.String()

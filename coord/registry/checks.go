@@ -84,8 +84,10 @@ func checkPrefix(roster identity.Roster, prefix netip.Prefix) error {
 	if err := checkApart(prefix, roster.Pools, "the federation's pool"); err != nil {
 		return err
 	}
-	if coordinator, _ := roster.Coordinator(); !coordinator.PoP && prefix.Contains(coordinator.Address) {
-		return fmt.Errorf("%s holds %s, the address of coordinator %s, which its PoPs could then reach only through the customer", prefix, coordinator.Address, coordinator.Name)
+	for _, coordinator := range roster.Coordinators() {
+		if !coordinator.PoP && prefix.Contains(coordinator.Address) {
+			return fmt.Errorf("%s holds %s, the address of coordinator %s, which its PoPs could then reach only through the customer", prefix, coordinator.Address, coordinator.Name)
+		}
 	}
 	for _, pop := range roster.PoPs() {
 		for _, endpoint := range []netip.Addr{pop.Address, pop.BackboneIP.Addr()} {
