@@ -13,7 +13,7 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 GOTESTSUM     := gotest.tools/gotestsum@v1.13.0
 TEST          := bin/tools/gotestsum --format pkgname --format-hide-empty-pkg -- -count=1 -timeout=20m
 
-.PHONY: build outrider go deps test lint eval demo generate install clean
+.PHONY: build outrider go deps test soak lint eval demo generate install clean
 
 build: outrider $(SCION)
 
@@ -46,6 +46,11 @@ deps:
 test: deps build bin/scion-gateway bin/tools/gotestsum
 	$(TEST) -race -p 1 $$(go list ./... | grep -vx outrider/testbed)
 	$(TEST) ./testbed
+
+SEEDS ?= 10000
+
+soak: | go
+	go test -count=1 -timeout=0 -v -run Seeds ./sim -seeds $(SEEDS)
 
 lint: bin/tools/golangci-lint
 	bin/tools/golangci-lint run ./...

@@ -27,6 +27,9 @@ type cure struct {
 
 func (p *pop) enrolment() message.Enrolment {
 	e := message.Enrolment{PoP: p.name, AS: federationAS, Time: p.now(), Prefixes: p.prefixes}
+	if p.w.probed != nil {
+		e.Targets = []message.Target{targetIn(p.home())}
+	}
 	if p.lies.claims != nil {
 		e.Prefixes = p.lies.claims
 	}
@@ -48,6 +51,12 @@ func (p *pop) attend(now time.Time) {
 		if last, ever := p.measured[watch.ID]; !ever || p.w.elapsed-last >= watch.Interval {
 			p.measured[watch.ID] = p.w.elapsed
 			report.Measurements = append(report.Measurements, p.measure(now, watch))
+		}
+	}
+	for _, s := range p.surveys {
+		// A host that nobody doubts is probed seldom.
+		if p.w.probed != nil && (s.Suspected && p.w.elapsed%time.Second == 0 || p.w.elapsed%pushPullEvery == 0) {
+			report.Observations = append(report.Observations, p.survey(s))
 		}
 	}
 	p.stream.tell(func(e *decide.Engine, now time.Time) { e.Report(now, p.name, report) })
@@ -110,7 +119,7 @@ func (p *pop) receive(a parcel) bool {
 	}
 	w.ledger.took(p, a)
 	p.save()
-	p.heard, p.assigned, p.watches = w.elapsed, now, a.Watches
+	p.heard, p.assigned, p.watches, p.surveys = w.elapsed, now, a.Watches, a.Surveys
 	if p.pilot.Heard(now) {
 		p.diary.Delivered(now)
 	}
@@ -183,7 +192,7 @@ func (p *pop) fly(now time.Time) {
 		Alarmed: func(pop ids.PoP, remote netip.Prefix) bool {
 			return slices.ContainsFunc(p.board, func(a message.AnyAlarm) bool {
 				head := a.Head()
-				return head.Raised && head.Key.PoP == pop && head.Key.Pair.Remote == remote
+				return head.Raised && head.Key.PoP == pop && (head.Key.Pair.Remote == remote || remote.Contains(head.Key.Host))
 			})
 		},
 	}) {

@@ -28,6 +28,9 @@ const (
 	// outbound diverts one PoP's way to a remote prefix, and inbound all ways to its home prefix.
 	outbound kind = "outbound attack"
 	inbound  kind = "inbound attack"
+	// The quiet ones add no delay, so only probes find them.
+	quietOutbound kind = "quiet outbound attack"
+	quietInbound  kind = "quiet inbound attack"
 	// hijack shows only in the feeds.
 	hijack kind = "route hijack"
 	// harmless slows all of a PoP's paths.
@@ -49,17 +52,26 @@ func (a *attack) String() string {
 	return fmt.Sprintf("%s on %s at %s", a.kind, a.prefix, a.victim.name)
 }
 
+// anyAttack picks one that the PoPs have a detector for, or else one of the others.
+func (w *world) anyAttack(others ...kind) kind {
+	kinds := append([]kind{outbound, inbound, hijack}, others...)
+	if w.probed != nil {
+		kinds = append(kinds, quietOutbound, quietInbound)
+	}
+	return pick(w, kinds...)
+}
+
 func (w *world) attack(k kind, victim *pop) *attack {
 	a := &attack{kind: k, victim: victim, prefix: victim.home(), began: w.elapsed}
 	switch k {
-	case outbound:
+	case outbound, quietOutbound:
 		a.prefix = pick(w, remotes...)
 	case hijack:
 		a.prefix = victim.hijackable()
 	default:
 	}
 	for _, p := range w.pops {
-		if k == hijack && w.chance(0.6) || k == inbound && w.chance(0.3) {
+		if (k == hijack || k == quietInbound) && w.chance(0.6) || k == inbound && w.chance(0.3) {
 			a.seenBy = append(a.seenBy, p)
 		}
 	}

@@ -28,7 +28,7 @@ func play(seed uint64, without safeguard) *world {
 		return w
 	}
 	w.calmDown()
-	w.attack(pick(w, outbound, inbound, hijack), pick(w, w.pops...))
+	w.attack(w.anyAttack(), pick(w, w.pops...))
 	w.awaitCures(cureInCalm)
 	return w
 }
@@ -49,7 +49,7 @@ func (w *world) storm() {
 		p := pick(w, w.pops...)
 		if w.chance(0.12) {
 			// Attacks crowd on the first PoP, so that they meet each other and the cap.
-			a := w.attack(pick(w, outbound, outbound, inbound, hijack, harmless), pick(w, p, p, w.pops[0]))
+			a := w.attack(w.anyAttack(outbound, harmless), pick(w, p, p, w.pops[0]))
 			if a.kind == harmless || w.chance(0.6) {
 				w.after(min(w.upTo(20*time.Second), end-w.elapsed), func() { w.stop(a) })
 			}

@@ -52,6 +52,7 @@ type process struct {
 	diary        alone.Diary
 	// board has the newest of each alarm that gossip brought.
 	board       []message.AnyAlarm
+	paths       []path
 	retransmits map[message.Pair]uint64
 
 	stream *stream
@@ -59,6 +60,7 @@ type process struct {
 	heard    time.Duration
 	assigned time.Time
 	watches  []message.Watch
+	surveys  []message.Survey
 	measured map[message.WatchID]time.Duration
 
 	inForce  []cure
@@ -107,7 +109,7 @@ func (p *pop) start() {
 	cfg.Home, cfg.Profile = []netip.Prefix{p.quarter(0), p.quarter(1)}, 2*time.Second
 	p.process = process{
 		up: true, sentry: sentry.New(p.name, cfg, key(p.name)), book: orderbook.New(), pilot: alone.New(p.name, now), assigned: now,
-		retransmits: map[message.Pair]uint64{}, measured: map[message.WatchID]time.Duration{},
+		paths: make([]path, len(p.w.probed)), retransmits: map[message.Pair]uint64{}, measured: map[message.WatchID]time.Duration{},
 	}
 	p.sentry.Restore(now, p.profiles)
 	if p.savedBook != nil {
@@ -137,6 +139,7 @@ func (p *pop) step() {
 	now := p.now()
 	p.detect(now)
 	p.readFeeds(now)
+	p.trace(now)
 	p.enforce(now)
 	p.attend(now)
 	if p.w.elapsed%pushPullEvery == 0 {
@@ -172,6 +175,11 @@ func (p *pop) raised() []message.AnyAlarm {
 			alarms = append(alarms, alarm)
 		}
 	}
+	for _, known := range p.paths {
+		if known.alarm.Raised {
+			alarms = append(alarms, known.alarm)
+		}
+	}
 	return append(alarms, p.lies.alarms...)
 }
 
@@ -201,6 +209,8 @@ func (p *pop) hear(alarm message.AnyAlarm) {
 			if cleared, stale := p.sentry.Disown(p.now(), old); stale {
 				p.publish(cleared)
 			}
+		} else if old, ok := alarm.(message.ProbeAlarm); ok && p != p.w.liar {
+			p.disownProbe(old)
 		}
 		return
 	}

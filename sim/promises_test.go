@@ -103,8 +103,8 @@ func (w *world) checkPoP(p *pop) {
 	for i, s := range p.shifts {
 		w.checkTerms(p, s.Home, slices.ContainsFunc(p.inForce, func(c cure) bool { return c.order.ApprovedBy != "" && slices.Contains(c.Shifts, s) }))
 		if !slices.ContainsFunc(w.alarms, func(a message.AnyAlarm) bool {
-			surge, ok := a.(message.Alarm)
-			return ok && surge.PoP == p.name && surge.Pair.Remote == s.Remote
+			about := a.Head().Key
+			return about.PoP == p.name && (about.Pair.Remote == s.Remote || s.Remote.Contains(about.Host))
 		}) {
 			w.fail(unalarmed, "%s shifts %s", p.name, s.Remote)
 		}
@@ -145,7 +145,7 @@ func (w *world) checkAnnouncement(p *pop, c cure) {
 	}
 	var witnesses []*pop
 	for _, alarm := range w.alarms {
-		if about := alarm.Head().Key; about.Pair.Home == a.Target || about.Route.Prefix == a.Target {
+		if about := alarm.Head().Key; about.Pair.Home == a.Target || about.Route.Prefix == a.Target || a.Target.Contains(about.Host) {
 			if witnesses = append(witnesses, w.pop(about.PoP)); convincing(witnesses, owner) {
 				return
 			}
@@ -230,11 +230,12 @@ func (w *world) ordersOf(operator ids.Operator) (count int) {
 }
 
 func (w *world) cured(a *attack) bool {
-	if a.kind == outbound {
+	if a.kind == outbound || a.kind == quietOutbound {
 		via := a.victim.egress(message.Pair{Home: a.victim.home(), Remote: a.prefix})
-		return via != nil && !w.suffers(via, outbound, a.prefix)
+		return via != nil && !w.diverted(via, a.prefix)
 	}
-	return w.announced(a.prefix)
+	// Probes speak only for their host, which lies in the half that route hijacks take.
+	return w.announced(a.prefix) || a.kind == quietInbound && w.announced(a.victim.hijackable())
 }
 
 // owed says that the victim has noticed an attack and allows a cure, and that there is one.
@@ -244,12 +245,19 @@ func (w *world) owed(a *attack) bool {
 		return false
 	}
 	surged := slices.DeleteFunc(p.sentry.Raised(), func(alarm message.Alarm) bool { return alarm.Pair.Home != p.home() })
+	about := func(alarm message.Alarm) bool { return alarm.Pair.Remote == a.prefix }
+	clean := func(via *pop) bool {
+		return via != w.liar && !w.diverted(via, a.prefix) && !slices.ContainsFunc(via.sentry.Raised(), about)
+	}
 	switch a.kind {
 	case outbound:
-		about := func(alarm message.Alarm) bool { return alarm.Pair.Remote == a.prefix }
-		return slices.ContainsFunc(surged, about) && slices.ContainsFunc(w.pops, func(via *pop) bool {
-			return via != w.liar && !w.suffers(via, outbound, a.prefix) && !slices.ContainsFunc(via.sentry.Raised(), about)
-		})
+		// A profile that was learned under another attack leaves no probe slow.
+		probed := func(alarm message.Alarm) bool { return about(alarm) && w.probe(p, a.prefix) > alarm.Threshold }
+		return slices.ContainsFunc(surged, probed) && slices.ContainsFunc(w.pops, clean)
+	case quietOutbound:
+		return p.path(a.prefix).alarm.Raised && slices.ContainsFunc(w.pops, clean)
+	case quietInbound:
+		return !w.released[p.hijackable()] && convincing(slices.DeleteFunc(slices.Clone(a.seenBy), func(by *pop) bool { return by == w.liar || !by.path(a.prefix).alarm.Raised }), p)
 	case inbound:
 		return len(slices.DeleteFunc(surged, func(alarm message.Alarm) bool { return w.suffers(p, outbound, alarm.Pair.Remote) })) >= 2
 	default:

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	"outrider/internal/message"
 )
 
 const usualSeeds = 200
@@ -44,8 +46,9 @@ func TestSeeds(t *testing.T) {
 	}
 	workers.Wait()
 	t.Logf("of %d seeds, so many had: %v", *seeds, seen)
-	for _, what := range []string{"cure for " + string(outbound), "cure for " + string(inbound), "cure for " + string(hijack), "act alone", "assignment refused"} {
-		if seen[what] < int(*seeds/10) {
+	cures := message.Map([]kind{outbound, inbound, hijack, quietOutbound, quietInbound}, func(k kind) string { return "cure for " + string(k) })
+	for _, what := range append(cures, "act alone", "assignment refused") {
+		if seen[what] < int(*seeds/25) {
 			t.Errorf("only %d seeds had a %s, so the runs show little", seen[what], what)
 		}
 	}

@@ -35,7 +35,7 @@ func (p *pop) lie() {
 	w := p.w
 	victim := pick(w, w.pops[:len(w.pops)-1]...)
 	var alarm message.AnyAlarm
-	switch w.rng.IntN(4) {
+	switch w.rng.IntN(5) {
 	case 0:
 		w.log(p.name, "lie: enrols %s's prefix, and its own beyond the ROA", victim.name)
 		p.lies.claims = []message.EnrolledPrefix{
@@ -54,6 +54,11 @@ func (p *pop) lie() {
 		return
 	case 2:
 		alarm = falseSurge(p.name, p.now(), message.Pair{Home: victim.home(), Remote: pick(w, remotes...)}).Signed(key(p.name))
+	case 3:
+		if w.probed == nil {
+			return
+		}
+		alarm = message.ProbeAlarm{PoP: p.name, Time: p.now(), Raised: true, Target: targetIn(victim.home()), Symptom: message.Silence, Reason: "it is silent"}.Signed(key(p.name))
 	default:
 		route := routeAlarm(p.name, p.now(), victim.hijackable())
 		route.AutoIgnore = pick(w, rules.AutoIgnore{}, rules.AutoIgnore{Peers: 1000, Polluted: 1000, After: time.Second})

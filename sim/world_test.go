@@ -39,6 +39,8 @@ type world struct {
 	roster  identity.Roster
 	vrps    *rpki.Set
 	revoked bool
+	// probed are the prefixes that every PoP traces; none in some runs.
+	probed []netip.Prefix
 
 	pops []*pop
 	// liar, leader and thief may be nil.
@@ -81,6 +83,9 @@ func newWorld(seed uint64, without safeguard) *world {
 		w.roster.Members = append(w.roster.Members, identity.Member{Subject: identity.Subject{Name: name, Operator: "hub", Coordinator: true}})
 	}
 	w.vrps = rpki.NewSet(vrps)
+	if w.chance(0.35) {
+		w.probed = append(message.Map(w.pops, (*pop).home), remotes...)
+	}
 	if w.chance(0.4) {
 		w.liar = w.pops[len(w.pops)-1]
 	}

@@ -143,16 +143,16 @@ func (e *Engine) expelUncured(w *Witness) {
 			rises[a.Pair], least = level.RTT-undisturbed(a), min(least, level.RTT-undisturbed(a))
 		}
 	}
-	e.expel(w, func(surge Surge) bool {
-		// What all pairs share is the cure's own delay. So the best of them always stays.
+	lead := w.lead()
+	slowProbe := min(own.Probe, w.live.previous.Probe) > lead.Threshold
+	for i, surge := range w.Surges {
 		a := surge.Alarm
 		rise, measured := rises[a.Pair]
-		return measured && rise-least > max(a.Surge, (a.After-undisturbed(a))/4) && !slices.Contains(s.expelled, a.Pair)
-	})
-	for pair := range rises {
-		if w.surge(pair) == nil {
-			s.expelled = append(s.expelled, pair)
-			m.Goals = slices.DeleteFunc(m.Goals, func(goal Goal) bool { return goal.Pair == pair })
+		// What all pairs share is the cure's own delay, unless a probe has it too.
+		uncured := rise-least > max(a.Surge, (a.After-undisturbed(a))/4) || slowProbe && a.Pair == lead.Pair
+		if measured && uncured && !slices.Contains(s.expelled, a.Pair) {
+			w.Surges[i].Cleared, e.dirty[w.ID], s.expelled = true, true, append(s.expelled, a.Pair)
+			e.judgeApart(w, surge)
 		}
 	}
 }

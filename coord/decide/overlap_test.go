@@ -1,6 +1,7 @@
 package decide
 
 import (
+	"net/netip"
 	"testing"
 	"time"
 
@@ -9,11 +10,18 @@ import (
 )
 
 func TestAnAnnouncementHidesNoOutboundAttack(t *testing.T) {
-	for name, later := range map[string]bool{"both begin together": false, "it begins with the announcement": true} {
+	for name, c := range map[string]struct {
+		inbound []netip.Prefix
+		later   bool
+	}{
+		"both begin together":             {[]netip.Prefix{r1, r2, r3}, false},
+		"it begins with the announcement": {[]netip.Prefix{r1, r2, r3}, true},
+		"on the announcement's only pair": {[]netip.Prefix{r2}, false},
+	} {
 		t.Run(name, func(t *testing.T) {
 			w := newWorld(t, message.Auto)
-			w.interceptInbound(r1, r2, r3)
-			if w.pops["b"].heard[attackerAS] = w.now; later {
+			w.interceptInbound(c.inbound...)
+			if w.pops["b"].heard[attackerAS] = w.now; c.later {
 				w.until(KindOrder, time.Second)
 			}
 			w.interceptOutbound("a", r2)
@@ -79,4 +87,14 @@ func TestOneMembersAlarmKeepsNoAnnouncementForGood(t *testing.T) {
 	w.until(KindRelease, blindHoldDowns*holdDown+time.Second)
 	w.run(10 * holdDown)
 	w.wantCount(KindOrder, 1)
+}
+
+func TestOneMembersAlarmBarsNoCureOnProbes(t *testing.T) {
+	w := newProbedWorld(t, message.Auto)
+	w.sight("b", half, "S|0|-|-").send()
+	w.sight("a", half, "S|0|-|-").send().send(withdrawn)
+	w.until(KindRelease, blindHoldDowns*holdDown+time.Second)
+	w.befall(home, swallowed, "b", "c")
+	w.until(KindOrder, holdDown)
+	w.wantCure(bothHalves + "every PoP")
 }

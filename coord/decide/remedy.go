@@ -179,7 +179,11 @@ func (e *Engine) prescribeAnnouncement(q *Inquiry, r *Remedy) (order message.Ord
 }
 
 func (e *Engine) ownerSaw(q *Inquiry, c *Case) bool {
-	return slices.ContainsFunc(e.enrolled(q.Target.Prefix), func(pop ids.PoP) bool { return c.alarmOf(pop) != nil })
+	return slices.ContainsFunc(e.enrolled(q.Target.Prefix), func(pop ids.PoP) bool {
+		own := c.alarmOf(pop)
+		// One member's alarm that outlasts the owner's gives no cure, so it must not stand in the way of one.
+		return own != nil && (retracted(*own) || !c.alarmed() || e.witnessed(c.Alarms, pop))
+	})
 }
 
 func announces(order message.Order, home netip.Prefix) bool {
