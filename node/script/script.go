@@ -147,7 +147,7 @@ func (r *Runner) Run(ctx context.Context) error {
 			r.update(func() {})
 		}
 		if ctx.Err() != nil {
-			return nil //nolint:nilerr // that is how it is stopped
+			return nil
 		}
 	}
 }
