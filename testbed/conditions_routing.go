@@ -122,11 +122,8 @@ func restored() condition {
 	const want = "every PoP's routes, rules and announcements are as they were at the start"
 	return condition{want, func(s span) (string, bool) {
 		for _, p := range s.topology.pops {
-			if changes := difference(s.first.pops[p.name].kernel, s.after.pops[p.name].kernel); changes != "" {
-				return fmt.Sprintf("PoP %s %s", p.name, changes), false
-			}
-			if was, is := s.announcedBy(s.first, p.name), s.announcedBy(s.after, p.name); !slices.Equal(was, is) {
-				return fmt.Sprintf("PoP %s announces %v instead of %v", p.name, is, was), false
+			if saw, met := s.unchangedSince(s.first, p.name, want); !met {
+				return saw, false
 			}
 		}
 		return want, true

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"outrider/api"
 	"outrider/testbed/bird"
 	"outrider/testbed/traffic"
 )
@@ -78,6 +79,27 @@ func TestEveryConditionCanPassAndFail(t *testing.T) {
 		}
 	}
 	calm := func(*view) {}
+	says := func(pop string, said *api.NodeState) change {
+		return func(v *view) { v.pops[pop] = popView{said: said} }
+	}
+	order := func(number uint64, via string) []*api.HeldOrder {
+		return []*api.HeldOrder{{Number: number, Cure: "shift " + bank.v4.String() + " by " + via}}
+	}
+	ownShift := []*api.StandingShift{{Remote: bank.v4.String()}}
+	obeys, actsAlone := says("a", &api.NodeState{Coordinator: "b", Orders: order(1, "b")}), says("a", &api.NodeState{LocalShifts: ownShift})
+	hearsTwo := says("a", &api.NodeState{Health: &api.Health{GossipMembers: 2, AlarmsHeard: 1, Dropped: map[string]uint64{"flood": 1}}})
+	shifts := func(pop string) change {
+		return func(v *view) {
+			v.pops[pop] = popView{kernel: []string{"route " + bank.v4.String() + ` via <nil> dev "outrider-b2"`}}
+		}
+	}
+	blackholed := func(skip int) change {
+		return func(v *view) {
+			for _, h := range standardTopology().popHijacks()[skip:] {
+				hears(h.via, bird.Route{Prefix: h.prefix, From: attacker, Best: true})(v)
+			}
+		}
+	}
 	distant := hijack{prefix: half, via: "edge", scope: "isp-b"}
 	climbs := both(hears("edge", bird.Route{Prefix: half, From: attacker, Best: true}), hears("region", bird.Route{Prefix: half, From: "edge", Best: true}))
 
@@ -131,11 +153,27 @@ func TestEveryConditionCanPassAndFail(t *testing.T) {
 		"answeredBy":            {answeredBy("bank", acmeBank), answers("bank"), answers("bank", "impostor"), "[bank impostor]"},
 		"fooled":                {fooled(acmeBank), answers("bank", "impostor"), answers("bank"), "none of"},
 		"answeredBy nobody":     {answeredBy("bank", acmeBank), answers("bank"), calm, "answered by []"},
+		"unseen":                {unseen(theft), stalled, exposed, "rose from 0 to 1"},
+		"asBeforeCrash":         {asBeforeCrash("a"), shifts("b"), shifts("a"), "gained route"},
+		"restoredAt":            {restoredAt("a"), announces("b", half), announces("a", half), "198.18.17.0/24"},
+		"popsBlackholed":        {popsBlackholed(), blackholed(0), blackholed(1), "isp-b does not"},
+		"unshifted":             {unshifted(bank.v4), routes(bank.v4, "a"), shifts("a"), "PoP a has route"},
+		"shiftedOnce":           {shiftedOnce(bank.v4), shifts("a"), both(shifts("a"), shifts("b")), "at PoP b"},
+		"ordered":               {ordered("a", bank.v4), obeys, says("a", &api.NodeState{Coordinator: "b", Orders: order(1, "b"), LocalShifts: ownShift}), `follows "b"`},
+		"ordered by silence":    {ordered("a", bank.v4), obeys, calm, "does not answer"},
+		"onItsOwn":              {onItsOwn("a", bank.v4), actsAlone, says("a", &api.NodeState{Orders: order(1, "b"), LocalShifts: ownShift}), `follows ""`},
+		"leaderless":            {leaderless("a"), actsAlone, obeys, `follows "b"`},
+		"following":             {following("a"), obeys, actsAlone, `follows ""`},
+		"gossipHas":             {gossipHas(true, "a"), hearsTwo, obeys, "heard 0 alarms"},
+		"gossipMembers":         {gossipMembers(2, "a"), hearsTwo, obeys, "sees 0 members"},
+		"hasDropped":            {hasDropped("flood", "a"), hearsTwo, obeys, "dropped map[]"},
+		"noConflict of numbers": {noConflict(), obeys, both(obeys, says("b", &api.NodeState{Orders: order(1, "c")})), "order 1 is both"},
+		"noConflict of cures":   {noConflict(bank.v4), obeys, both(obeys, says("b", &api.NodeState{Orders: order(2, "c")})), "both about"},
 		"untouched BGP":         {untouched(), calm, popA(popView{bgpChanges: 2}), "BGP updates"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			verdict := func(apply change) error {
-				s := span{topology: standardTopology(), first: calmView(1), before: calmView(1), after: calmView(2)}
+				s := span{topology: standardTopology(), first: calmView(1), beforeCrash: calmView(1), before: calmView(1), after: calmView(2)}
 				withCollector("announce")(&s.topology)
 				apply(s.after)
 				return judge(s, []condition{test.condition})

@@ -28,11 +28,20 @@ func intercepted(h hijack) condition {
 	}}
 }
 
+// unseen: the attacker's counter stands still, even if the traffic does too.
+func unseen(h hijack) condition {
+	return condition{fmt.Sprintf("the attacker sees no more packets for %s", h.prefix), func(s span) (string, bool) {
+		from, to := s.before.exposed[h], s.after.exposed[h]
+		return fmt.Sprintf("its counter rose from %d to %d", from, to), to == from
+	}}
+}
+
 // safe: the attacker's counter stands still, and not because the traffic does.
 func safe(h hijack) condition {
-	return condition{fmt.Sprintf("the attacker sees no more packets for %s", h.prefix), func(s span) (string, bool) {
-		if from, to := s.before.exposed[h], s.after.exposed[h]; to != from {
-			return fmt.Sprintf("its counter rose from %d to %d", from, to), false
+	still := unseen(h)
+	return condition{still.want, func(s span) (string, bool) {
+		if saw, met := still.look(s); !met {
+			return saw, false
 		}
 		for f := range s.after.flows {
 			if (h.prefix.Contains(f.client.addr) || h.prefix.Contains(f.server.addr)) && len(s.roundTrips(f)) == 0 {

@@ -36,8 +36,8 @@ type customerTunnel struct {
 	Home               []netip.Prefix // the sources that go into the tunnel
 }
 
-// startCustomer brings up a customer's tunnel, adds the BGP sessions inside it, and returns its public key.
-func (l *lab) startCustomer(c customer, own, pop dual) (public wgtypes.Key, err error) {
+// addCustomer prepares a customer's tunnel, adds the BGP sessions inside it, and returns its public key.
+func (l *lab) addCustomer(c customer, own, pop dual) (public wgtypes.Key, err error) {
 	spec := customerTunnel{PoP: netip.AddrPortFrom(l.hosts[c.pop].public(), tunnelPort), Addresses: own, Home: c.owned()}
 	if spec.PrivateKey, err = wgtypes.GeneratePrivateKey(); err != nil {
 		return public, err
@@ -49,10 +49,10 @@ func (l *lab) startCustomer(c customer, own, pop dual) (public wgtypes.Key, err 
 	if spec.PoPKey, err = wgtypes.ParseKey(strings.TrimSpace(string(popKey))); err != nil {
 		return public, err
 	}
-	return spec.PrivateKey.PublicKey(), l.startTunnel(c, spec, pop, "")
+	return spec.PrivateKey.PublicKey(), l.addTunnel(c, spec, pop, "")
 }
 
-func (l *lab) startTunnel(c customer, spec customerTunnel, pop dual, password string) error {
+func (l *lab) addTunnel(c customer, spec customerTunnel, pop dual, password string) error {
 	input, err := json.Marshal(spec)
 	if err != nil {
 		return err
@@ -65,8 +65,31 @@ func (l *lab) startTunnel(c customer, spec customerTunnel, pop dual, password st
 	// A userspace device opens its sockets from any thread, so it needs a process that is wholly in the namespace.
 	cmd := exec.Command(l.programs["outrider"], "testbed", CustomerCommand)
 	cmd.Stdin = bytes.NewReader(input)
-	_, err = l.start(h, "tunnel", cmd)
-	return err
+	h.tunnel = cmd
+	return nil
+}
+
+// startTunnels starts those that are prepared, once their PoPs can answer. WireGuard repeats a lost handshake only after 5 s.
+func (l *lab) startTunnels(ctx context.Context) error {
+	for _, h := range l.hosts {
+		if h.tunnel == nil {
+			continue
+		}
+		pop := l.hosts[l.topology.popOf(h.name)]
+		if err := waitFor(ctx, "PoP "+pop.name+" to have a route to "+h.name, func() error {
+			return pop.ns.Do(func() error {
+				_, err := netlink.RouteGet(h.public().AsSlice())
+				return err
+			})
+		}); err != nil {
+			return err
+		}
+		if _, err := l.start(h, "tunnel", h.tunnel); err != nil {
+			return err
+		}
+		h.tunnel = nil
+	}
+	return nil
 }
 
 // ServeCustomer is the process that Run starts in a customer's namespace. It

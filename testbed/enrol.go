@@ -63,7 +63,7 @@ func (l *lab) apply(ctx context.Context, c customer) error {
 		return err
 	}
 	if !c.fromPool() {
-		if _, err := l.outrider(ctx, l.coordinator().host, "federation", "vouch", l.federationDir(), file); err != nil {
+		if _, err := l.outrider(ctx, l.desk.host, "federation", "vouch", l.federationDir(), file); err != nil {
 			return err
 		}
 	}

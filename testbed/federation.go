@@ -16,7 +16,7 @@ import (
 	"outrider/testbed/wire"
 )
 
-// startFederation sets the PoPs up as their operators would, and starts them and their customers.
+// startFederation sets the PoPs up as their operators would, and starts them.
 func (l *lab) startFederation(ctx context.Context) error {
 	if len(l.topology.pops) == 0 {
 		return nil
@@ -39,7 +39,7 @@ func (l *lab) startFederation(ctx context.Context) error {
 		config := l.nodeConfig(i, p)
 		for j, c := range l.topology.customersOf(p.name) {
 			addresses := tunnelAddresses(i, 2+j)
-			key, err := l.startCustomer(c, addresses, tunnelAddresses(i, 1))
+			key, err := l.addCustomer(c, addresses, tunnelAddresses(i, 1))
 			if err != nil {
 				return fmt.Errorf("customer %s: %w", c.name, err)
 			}
@@ -53,8 +53,11 @@ func (l *lab) startFederation(ctx context.Context) error {
 		if err := l.startNode(l.hosts[p.name], config); err != nil {
 			return err
 		}
+		if p.coordinator && l.desk == nil {
+			l.desk = l.nodes[p.name]
+		}
 	}
-	return nil
+	return l.launchCoordinators()
 }
 
 func scionAS(index int, p pop) scionnet.AS { return scionnet.AS{IA: p.scion, Host: scionHost(index)} }

@@ -176,7 +176,7 @@ func TestClaimsJoinTheTimelineInOrderOfTime(t *testing.T) {
 	events := &timeline{show: func(e Event) { shown = append(shown, e.Kind+" "+e.Text) }}
 	events.add(Event{Time: time.Unix(2, 0), Kind: kindCheck, Text: "between"})
 	var failure error
-	output := &claims{timeline: events, fail: func(err error) { failure = err }}
+	output := &claims{timeline: events, shown: map[string]bool{}, fail: func(err error) { failure = err }}
 	for _, piece := range []string{`{"time":2.5,"kind":"order","text":"last"}` + "\n" + `{"time":1.5,"ki`, `nd":"alarm","text":"first"}` + "\n"} {
 		if _, err := output.Write([]byte(piece)); err != nil {
 			t.Fatal(err)

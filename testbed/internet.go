@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 
@@ -25,6 +26,7 @@ type host struct {
 	ns      *netns.Namespace
 	dir     string
 	router  *bird.Router // nil on a PoP, the collector and an honest enrolled customer
+	tunnel  *exec.Cmd    // a customer's, until it is started
 	leased  dual         // a pool customer's addresses
 	uplinks []uplink     // on a PoP, a customer or the collector
 }
@@ -81,6 +83,12 @@ func (l *lab) addHost(name string, as ids.ASN, originate ...netip.Prefix) error 
 	l.hosts[name] = h
 	for _, setting := range routerSysctls {
 		if err := ns.Sysctl(setting[0], setting[1]); err != nil {
+			return err
+		}
+	}
+	// Before Linux 6.15 there is no such setting, and a stalled flow only takes longer to notice that its way is back.
+	if l.topology.insistent && ns.Sysctl("net/ipv4/tcp_rto_max_ms", "1000") == nil {
+		if err := ns.Sysctl("net/ipv4/tcp_retries2", "255"); err != nil {
 			return err
 		}
 	}

@@ -34,8 +34,9 @@ type lab struct {
 	lines     map[hop]*wire.Line
 	processes []*process
 	nodes     map[string]*node
-	follower  *process  // of the coordinator's events
-	followed  time.Time // until when an earlier follower showed them
+	desk      *node // where the operator's commands run
+	follower  follower
+	liar      *liar
 	streams   map[flow]*traffic.Stream
 	trickles  map[flow]*traffic.Trickle
 	visitors  map[flow]*traffic.Visitor
@@ -44,6 +45,8 @@ type lab struct {
 	outages   Outages
 
 	first, latest *view
+	beforeCrash   *view
+	leaderKilled  time.Time
 	standing      []condition
 }
 
@@ -74,12 +77,19 @@ func (l *lab) playSteps(ctx context.Context) error {
 	if err := l.setUp(ctx); err != nil {
 		return err
 	}
-	for _, step := range l.scenario.steps {
+	if err := l.playAll(ctx, l.scenario.steps); err != nil {
+		return err
+	}
+	return l.confirmStreams(ctx)
+}
+
+func (l *lab) playAll(ctx context.Context, steps []step) error {
+	for _, step := range steps {
 		if err := step(ctx, l); err != nil {
 			return err
 		}
 	}
-	return l.confirmStreams(ctx)
+	return nil
 }
 
 func (l *lab) setUp(ctx context.Context) error {
@@ -96,6 +106,9 @@ func (l *lab) setUp(ctx context.Context) error {
 		return err
 	}
 	l.timeline.notef(kindSetup, "started %d ASes and %d PoPs in network namespaces", len(l.hosts)-len(l.nodes), len(l.nodes))
+	if err := l.startTunnels(ctx); err != nil {
+		return err
+	}
 	if err := l.awaitRoutes(ctx); err != nil {
 		return err
 	}

@@ -8,9 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"syscall"
-	"time"
 
 	"go.yaml.in/yaml/v3"
 	"golang.org/x/sync/errgroup"
@@ -22,6 +20,7 @@ type node struct {
 	config   string
 	settings *nodeConfig
 	process  *process
+	coord    *process // the coordinator beside it, while that runs
 	watch    *kernelWatch
 	found    []string // the kernel's state before the node started
 }
@@ -89,18 +88,17 @@ func (n *node) stop(ctx context.Context) error {
 // stopCoordinator stops the node that embeds the coordinator.
 func stopCoordinator() step {
 	return func(ctx context.Context, l *lab) error {
-		l.timeline.notef(kindAction, "the coordinator's node, at PoP %s, is stopped", l.coordinator().name)
-		l.follower.kill()
-		l.followed = time.Now()
-		return l.coordinator().stop(ctx)
+		l.timeline.notef(kindAction, "the coordinator's node, at PoP %s, is stopped", l.desk.name)
+		l.follower.stop()
+		return l.desk.stop(ctx)
 	}
 }
 
 // startCoordinator starts that node again, and waits until every PoP is back with it.
 func startCoordinator() step {
 	return func(ctx context.Context, l *lab) error {
-		l.timeline.notef(kindAction, "the coordinator's node, at PoP %s, is started again", l.coordinator().name)
-		if err := l.launch(l.coordinator()); err != nil {
+		l.timeline.notef(kindAction, "the coordinator's node, at PoP %s, is started again", l.desk.name)
+		if err := l.launch(l.desk); err != nil {
 			return err
 		}
 		if err := l.awaitBackbone(ctx); err != nil {
@@ -115,10 +113,13 @@ func (l *lab) stopNodes(ctx context.Context) error {
 	if len(l.nodes) == 0 {
 		return nil
 	}
-	l.follower.kill()
+	l.follower.stop()
 	var stopping errgroup.Group
 	for _, n := range l.nodes {
 		stopping.Go(func() error { return n.stop(ctx) })
+		if n.coord != nil {
+			stopping.Go(func() error { return n.coord.stop(ctx) })
+		}
 	}
 	if err := stopping.Wait(); err != nil {
 		return err
@@ -143,26 +144,36 @@ type status struct {
 		Up      bool   `json:"up"`
 		Updates int    `json:"updates"`
 	} `json:"feeds"`
-	Refusals []refusal `json:"refusals"`
+	Refusals    []refusal      `json:"refusals"`
+	DroppedFrom map[string]int `json:"dropped_from"`
 }
 
-func (l *lab) coordinator() *node {
-	return l.nodes[l.topology.pops[slices.IndexFunc(l.topology.pops, func(p pop) bool { return p.coordinator })].name]
+// command runs outrider on a node's host, with its config.
+func (l *lab) command(ctx context.Context, n *node, args ...string) ([]byte, error) {
+	return l.outrider(ctx, n.host, append(args, "--config", n.config)...)
+}
+
+// rowsOf runs a command at the desk, and decodes what it prints with --json.
+func rowsOf[Row any](ctx context.Context, l *lab, command string) (rows []Row, err error) {
+	out, err := l.command(ctx, l.desk, command, "--json")
+	for line := range bytes.Lines(out) {
+		var row Row
+		if err := json.Unmarshal(line, &row); err != nil {
+			return nil, fmt.Errorf("outrider %s printed %q: %w", command, line, err)
+		}
+		rows = append(rows, row)
+	}
+	return rows, err
 }
 
 func (l *lab) awaitStatus(ctx context.Context, what string, ready func(status) bool) error {
-	n := l.coordinator()
 	return waitFor(ctx, what, func() error {
-		out, err := n.output(ctx, l.programs["outrider"], "status", "--config", n.config, "--json")
+		all, err := rowsOf[status](ctx, l, "status")
 		if err != nil {
 			return err
 		}
 		rows := map[string]status{}
-		for line := range bytes.Lines(out) {
-			var row status
-			if err := json.Unmarshal(line, &row); err != nil {
-				return fmt.Errorf("outrider status printed %q: %w", line, err)
-			}
+		for _, row := range all {
 			rows[row.PoP] = row
 		}
 		for name := range l.nodes {
@@ -184,13 +195,8 @@ func (l *lab) awaitBackbone(ctx context.Context) error {
 		return err
 	}
 	l.timeline.notef(kindSetup, "the PoPs are joined by the SCION backbone")
-
-	n := l.coordinator()
-	cmd := exec.Command(l.programs["outrider"], "incidents", "--config", n.config, "--follow", "--json")
-	cmd.Stdout = &claims{timeline: l.timeline, fail: l.fail, since: l.followed}
-	var err error
-	l.follower, err = l.start(n.host, "incidents", cmd)
-	return err
+	l.follow(ctx)
+	return nil
 }
 
 func (l *lab) awaitProfiles(ctx context.Context) error {
@@ -204,35 +210,4 @@ func (l *lab) awaitProfiles(ctx context.Context) error {
 	}
 	l.timeline.notef(kindSetup, "the PoPs have learned the usual round trips")
 	return nil
-}
-
-// claims copies the output of `outrider incidents --follow --json` to the timeline.
-type claims struct {
-	timeline *timeline
-	fail     func(error)
-	since    time.Time // a follower begins by repeating the open incidents
-	partial  []byte
-}
-
-func (c *claims) Write(p []byte) (int, error) {
-	c.partial = append(c.partial, p...)
-	for {
-		line, rest, whole := bytes.Cut(c.partial, []byte("\n"))
-		if !whole {
-			return len(p), nil
-		}
-		c.partial = rest
-		var row struct {
-			Time                    float64
-			Incident                uint64
-			Kind, PoP, Prefix, Text string
-		}
-		if err := json.Unmarshal(line, &row); err != nil {
-			c.fail(fmt.Errorf("outrider incidents printed %q: %w", line, err))
-			return 0, err
-		}
-		if at := time.UnixMicro(int64(row.Time * 1e6)); at.After(c.since) {
-			c.timeline.add(Event{Time: at, Source: SourceOutrider, Kind: row.Kind, Text: row.Text, Incident: row.Incident, PoP: row.PoP, Prefix: row.Prefix})
-		}
-	}
 }

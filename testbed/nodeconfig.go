@@ -45,6 +45,7 @@ type nodeConfig struct {
 		Relationships string `yaml:"relationships"`
 	} `yaml:"checks,omitempty"`
 	Coordinator struct {
+		Embed    *bool         `yaml:"embed,omitempty"`
 		HoldDown time.Duration `yaml:"hold_down"`
 	} `yaml:"coordinator,omitempty"`
 }
@@ -109,6 +110,9 @@ func (l *lab) nodeConfig(index int, p pop) *nodeConfig {
 	}
 	c.Probes = l.topology.probes.config(p.name)
 	c.Coordinator.HoldDown = holdDown // every node goes by its own
+	if l.topology.beside {
+		c.Coordinator.Embed = new(false)
+	}
 	return c
 }
 

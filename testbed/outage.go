@@ -23,6 +23,8 @@ const recoveredAfter = 50
 type Outages struct {
 	// Gap follows the cut of a backbone link, and Failover the death of a PoP.
 	Gap, Failover *time.Duration
+	// Takeover runs from the leader's death to the last stolen packet of an attack that began with it.
+	Takeover *time.Duration
 }
 
 func (l *lab) startTrickle(ctx context.Context, f flow) (*traffic.Trickle, error) {

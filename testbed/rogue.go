@@ -56,7 +56,10 @@ func (l *lab) connectRogue(ctx context.Context, c customer) error {
 		spec.Addresses[familyOf(addr)] = netip.PrefixFrom(addr, pop[familyOf(addr)].Bits())
 	}
 	h.router = &bird.Router{Dir: h.dir, Config: bird.Config{AS: c.as, RouterID: spec.Addresses[0].Addr()}}
-	if err := l.startTunnel(c, spec, pop, string(password[1])); err != nil {
+	if err := l.addTunnel(c, spec, pop, string(password[1])); err != nil {
+		return err
+	}
+	if err := l.startTunnels(ctx); err != nil {
 		return err
 	}
 	if err := l.startRouter(h); err != nil {

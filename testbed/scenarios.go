@@ -30,6 +30,7 @@ func Scenarios() []Scenario {
 		demo(), interceptOutbound(), interceptV6(), hijackInbound(), subprefix(), forgedOrigin(), forgedLink(), deaggregate(), restart(), falseAlarm(), quiet(),
 		customerToCustomer(), rogueCustomer(), roguePoP(), backboneCut(), popFailover(),
 		imposture(), shortDetour(), blackhole(), benignReroute(), reflectScan(),
+		coordinatorLoss(), partition(), lyingPoP(), nodeCrash(), controlHijack(),
 	}
 }
 

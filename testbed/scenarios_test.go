@@ -39,6 +39,7 @@ type row struct {
 	Mitigate           *float64 `json:"mitigate_ms"`
 	Gap                *float64 `json:"gap_ms"`
 	Failover           *float64 `json:"failover_ms"`
+	Takeover           *float64 `json:"takeover_ms"`
 	Exposed            *int     `json:"packets_exposed"`
 }
 
@@ -159,6 +160,9 @@ func TestScenarios(t *testing.T) {
 			last := r.last(true)
 			if (last.Gap != nil) != (scenario.Name == "backbone-cut") || (last.Failover != nil) != (scenario.Name == "pop-failover") {
 				t.Error("the last row should have gap_ms after a cut, failover_ms after a death, and else neither")
+			}
+			if (last.Takeover != nil) != (scenario.Name == "coordinator-loss") {
+				t.Error("the last row should have takeover_ms if the leader was killed, and only then")
 			}
 			switch {
 			case scenario.secret != nil:

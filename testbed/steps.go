@@ -3,6 +3,7 @@ package testbed
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 )
 
@@ -95,6 +96,28 @@ func always(conditions ...condition) step {
 		for _, c := range conditions {
 			l.timeline.notef(kindWatch, "from now on: %s", c.want)
 		}
+		return nil
+	}
+}
+
+// inTurn makes one step of several.
+func inTurn(steps ...step) step {
+	return func(ctx context.Context, l *lab) error { return l.playAll(ctx, steps) }
+}
+
+// throughout requires every span of some steps, up to their very end, to meet a condition.
+func throughout(c condition, steps ...step) step {
+	return func(ctx context.Context, l *lab) error {
+		start, index := l.latest, len(l.standing)
+		l.standing = append(l.standing, c)
+		if err := l.playAll(ctx, steps); err != nil {
+			return err
+		}
+		if _, err := l.advance(ctx); err != nil {
+			return err
+		}
+		l.standing = slices.Delete(l.standing, index, index+1)
+		l.show(l.since(start), "throughout: ", []condition{c})
 		return nil
 	}
 }

@@ -14,7 +14,8 @@ type tally struct {
 	what     string // names the packets
 	at       string
 	from, to dual
-	sent     bool // those that the host puts into its tunnel, instead of those that reach it
+	sent     bool   // those that the host puts into its tunnel, instead of those that reach it
+	only     string // a further condition, in nft's words
 }
 
 // counts has a number for IPv4 and one for IPv6.
@@ -47,6 +48,7 @@ func (l *lab) addTally(ctx context.Context, t tally) error {
 	if t.sent {
 		hook, device = "postrouting", fmt.Sprintf("oifname %q", tunnelDevice)
 	}
+	device += " " + t.only
 	// It comes before any filter of the product's.
 	rules := fmt.Sprintf(`table inet %[1]s {
 		counter four {}

@@ -129,6 +129,10 @@ type topology struct {
 	holdTime time.Duration  // of the PoPs' upstream sessions, if not the default
 	unsigned []netip.Prefix // customers' prefixes that have no ROA at the start
 
+	beside    bool // the coordinators are processes of their own, beside their nodes
+	asked     bool // each view has the nodes' own account too
+	flooded   bool // a member raises more alarms than a follower can keep up with
+	insistent bool // TCP tries again every second, where the kernel lets it
 	related   bool // the fed PoP has a file of AS relationships
 	unwatched bool // the scenario needs no alarm, and so no profile
 	switched  bool // the PoPs measure in a P4 switch on their uplink

@@ -1,9 +1,7 @@
 package testbed
 
 import (
-	"bytes"
 	"context"
-	"encoding/json"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -72,22 +70,11 @@ func says(w word, meanwhile ...condition) step {
 }
 
 // incidents leaves out those that were over before the latest attack began.
-func (l *lab) incidents(ctx context.Context) (incidents []incident, err error) {
-	n := l.coordinator()
-	out, err := n.output(ctx, l.programs["outrider"], "incidents", "--config", n.config, "--json")
-	if err != nil {
-		return nil, err
-	}
-	for line := range bytes.Lines(out) {
-		var row incident
-		if err := json.Unmarshal(line, &row); err != nil {
-			return nil, fmt.Errorf("outrider incidents printed %q: %w", line, err)
-		}
-		if len(l.attacks) == 0 || row.Ended == nil || time.UnixMicro(int64(*row.Ended*1e6)).After(l.attacks[len(l.attacks)-1].announced) {
-			incidents = append(incidents, row)
-		}
-	}
-	return incidents, nil
+func (l *lab) incidents(ctx context.Context) ([]incident, error) {
+	all, err := rowsOf[incident](ctx, l, "incidents")
+	return slices.DeleteFunc(all, func(i incident) bool {
+		return len(l.attacks) > 0 && i.Ended != nil && !time.UnixMicro(int64(*i.Ended*1e6)).After(l.attacks[len(l.attacks)-1].announced)
+	}), err
 }
 
 // oneIncident: a single incident is about the prefix or one that overlaps it, and it fits.
@@ -130,6 +117,13 @@ func hijacked(prefix netip.Prefix, v verdict) word {
 			(len(v.detectors) == 0 || slices.Equal(i.Detectors, v.detectors)) &&
 			(v.rule == "" || f.Rule == v.rule && i.Type == v.hijackType)
 	})
+}
+
+// onRecord: the prefix has an incident that is not over.
+func onRecord(prefix netip.Prefix) word {
+	return word{prefix.String() + " has an open incident", func(all []incident) (string, bool) {
+		return fmt.Sprintf("it has only %v", all), slices.ContainsFunc(all, func(i incident) bool { return i.Prefix == prefix.String() && i.Ended == nil })
+	}}
 }
 
 func down(prefix netip.Prefix) word {

@@ -34,6 +34,7 @@ func TestEveryWordCanPassAndFail(t *testing.T) {
 			},
 		},
 		"down":      {down(acme.v4), incident{Prefix: acme.v4.String(), Finding: finding{Verdict: "down"}}, []change{elsewhere, judged("hijack")}},
+		"onRecord":  {onRecord(acme.v4), scanned, []change{elsewhere, func(i *incident) { i.Ended = new(1.0) }}},
 		"suspected": {suspected(acme.v4), scanned, []change{func(i *incident) { i.Confidence = "likely" }}},
 		"reflected": {reflected(acme.v4), scanned, []change{judged("hijack"), func(i *incident) { i.Finding.Explanation = nil }}},
 		"overAndHarmless": {overAndHarmless(), incident{Ended: new(1.0), Detectors: []string{"rtt"}}, []change{

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"outrider/api"
 	"outrider/testbed/bird"
 	"outrider/testbed/traffic"
 )
@@ -40,12 +41,15 @@ type popView struct {
 	kernelChanges int
 	bgpChanges    int // announcements and withdrawals, as its upstreams count them
 	queueDrops    int // on its uplink
+	// said is the node's own account. It is nil unless the topology asks for it and the node answers.
+	said *api.NodeState
 }
 
 // span is the time between two views.
 type span struct {
 	topology      topology
 	first         *view // from before the first step
+	beforeCrash   *view // from before the latest crash of a node
 	before, after *view
 }
 
@@ -56,7 +60,7 @@ func (s span) roundTrips(f flow) []time.Duration {
 func (s span) packets(c crossing) int { return s.after.packets[c] - s.before.packets[c] }
 
 func (l *lab) since(before *view) span {
-	return span{topology: l.topology, first: l.first, before: before, after: l.latest}
+	return span{topology: l.topology, first: l.first, beforeCrash: l.beforeCrash, before: before, after: l.latest}
 }
 
 // advance lets one span pass and holds it to the standing conditions. Spans
@@ -138,6 +142,9 @@ func (l *lab) lookAt(n *node) (popView, error) {
 	v.kernel, errState = n.kernelState()
 	v.kernelChanges, errChanges = n.watch.count()
 	v.queueDrops, errDrops = n.queueDrops()
+	if l.topology.asked {
+		v.said = n.state()
+	}
 
 	upstream := l.hosts[l.topology.providerOf(n.name)].router
 	states, errSessions := upstream.Sessions()

@@ -172,6 +172,7 @@ func (p scenarioPrinter) result(name string, result testbed.Result, failure erro
 		{"announce_to_safe_ms", "attacker's announcement to safe", f.AnnounceToSafe},
 		{"gap_ms", "longest gap after a cut", result.Outages.Gap},
 		{"failover_ms", "longest gap after the PoP's death", result.Outages.Failover},
+		{"takeover_ms", "leader's death to a new attack's end", result.Outages.Takeover},
 	} {
 		if figure.value != nil {
 			row[figure.key] = millis(*figure.value)
