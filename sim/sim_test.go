@@ -14,6 +14,7 @@ const usualSeeds = 200
 
 var (
 	seeds    = flag.Uint64("seeds", usualSeeds, "how many seeds to run")
+	fromSeed = flag.Uint64("from", 0, "the first seed")
 	onlySeed = flag.Int64("seed", -1, "run this seed alone, and print its trace")
 )
 
@@ -31,7 +32,7 @@ func TestSeeds(t *testing.T) {
 	seen, stride := map[string]int{}, uint64(runtime.GOMAXPROCS(0))
 	for first := range stride {
 		workers.Go(func() {
-			for seed := first; seed < *seeds; seed += stride {
+			for seed := *fromSeed + first; seed < *fromSeed+*seeds; seed += stride {
 				w := play(seed, nothing)
 				mu.Lock()
 				if w.breach != nil {

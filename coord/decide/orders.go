@@ -165,7 +165,7 @@ func (e *Engine) fail(w *Witness, why string) {
 	e.record(w, KindFailed, "order %d is undone: %s", order.Number, why)
 	// A backbone that is down says nothing against the PoP behind it, which is tried again once it is back.
 	if order.Shift == nil || e.link(w.PoP, order.Shift.Via).Up {
-		e.countFailure(&w.Failures, order)
+		e.countFailure(&w.Failures, w.Mitigation)
 	}
 	if order.Shift != nil {
 		if next, found := e.bestEgress(w, w.live.finding.pattern == unclear); found && !e.held(w.PoP) {
@@ -182,12 +182,16 @@ func (e *Engine) fail(w *Witness, why string) {
 	}
 }
 
-func (e *Engine) countFailure(f *Failures, order message.Order) {
-	if !e.now.Before(f.Retry) {
+func (e *Engine) countFailure(f *Failures, m *Mitigation) {
+	order, newRound := m.Order, !e.now.Before(f.Retry)
+	if newRound {
 		*f = Failures{Count: f.Count}
 	}
-	f.Retry = e.now.Add(e.policy.VerifyShift + doubled(e.policy.HoldDown, f.Count))
-	f.Count++
+	// A refused order cost no packet. A PoP on hold refuses a shift by every other within seconds.
+	if newRound || !m.Applied.IsZero() {
+		f.Count++
+	}
+	f.Retry = e.now.Add(e.policy.VerifyShift + doubled(e.policy.HoldDown, max(f.Count-1, 0)))
 	if order.Shift != nil {
 		f.Vias = append(f.Vias, order.Shift.Via)
 	} else {

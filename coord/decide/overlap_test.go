@@ -98,3 +98,13 @@ func TestOneMembersAlarmBarsNoCureOnProbes(t *testing.T) {
 	w.until(KindOrder, holdDown)
 	w.wantCure(bothHalves + "every PoP")
 }
+
+func TestARoundOfRefusedShiftsCostsOneHoldDown(t *testing.T) {
+	w := newWorld(t, message.Auto)
+	w.pops["a"].refusal = "it is on hold"
+	w.interceptOutbound("a", r1)
+	w.run(2 * time.Second)
+	w.wantCount(KindFailed, 2)
+	w.pops["a"].refusal = ""
+	w.until(KindVerified, policy.VerifyShift+holdDown+time.Second)
+}

@@ -143,7 +143,7 @@ func (e *Engine) takeTurn(w *Witness, home netip.Prefix) bool {
 	}
 	if e.online(other.PoP) {
 		// Two owners that both refuse must not pass the order to and fro.
-		e.countFailure(&other.Failures, other.Mitigation.Order)
+		e.countFailure(&other.Failures, other.Mitigation)
 	}
 	e.release(other, "%s, and %s owns the prefix too", why, w.PoP)
 	return true

@@ -46,7 +46,7 @@ func (e *Engine) superviseRemedy(q *Inquiry, r *Remedy) {
 	if why := e.remedyTrouble(q, r); e.heldFor(&s.troubleSince, why != "") >= e.settling(m.Order) {
 		e.endRemedy(q, r, KindFailed, why)
 		if m.Order.Shift == nil || e.link(r.PoP, m.Order.Shift.Via).Up {
-			e.countFailure(&r.Failures, m.Order)
+			e.countFailure(&r.Failures, m)
 		}
 		return
 	}
