@@ -103,6 +103,9 @@ var (
 	planes  = []fusion.Plane{fusion.Blackhole, fusion.Imposture, fusion.Interception}
 )
 
+// Traits that follow from the others.
+const silentBlackhole, byProvider = "BH with silent routers", "by the victim's provider"
+
 // attack draws a hijack.
 func (s *stage) attack() change {
 	plane := pick(s.random, planes)
@@ -133,6 +136,12 @@ func (s *stage) attack() change {
 	}
 	if draw(covert) {
 		c.after.covert = attacker
+	}
+	if c.after.covert != 0 && plane == fusion.Blackhole {
+		c.traits = append(c.traits, silentBlackhole)
+	}
+	if slices.Contains(s.providers, attacker) {
+		c.traits = append(c.traits, byProvider)
 	}
 	impostor := newPool(s.usual.home[0].impostor(s.random, chance(s.random, mimicShare)), s.random, false)
 	for i, path := range c.after.paths {

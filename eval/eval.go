@@ -26,6 +26,8 @@ type Plan struct {
 	Changes int
 	// PoPs are the sizes of federation that each change is played to, without the owner's PoP.
 	PoPs []int
+	// Relationships gives the PoPs an imperfect copy of the graph, as checks.relationships would.
+	Relationships bool
 }
 
 // Run carries a plan out on all cores. The report does not depend on how many there are.
@@ -40,6 +42,12 @@ func Run(ctx context.Context, graph *topology.Graph, noise Noise, plan Plan) (*R
 		return nil, errors.New("there are no ping series")
 	}
 	in := newInternet(graph)
+	if plan.Relationships {
+		var err error
+		if in.file, err = in.published(plan.Seed); err != nil {
+			return nil, err
+		}
+	}
 	results := make([][]result, (plan.Changes+changesPerTarget-1)/changesPerTarget)
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(runtime.GOMAXPROCS(0))
@@ -78,7 +86,7 @@ func playWorld(in *internet, noise Noise, plan Plan, number int) (results []resu
 		for _, c := range []change{s.attack(), s.benign()} {
 			labels := slices.Concat([]string{c.kind}, s.labels(), c.traits)
 			for _, pops := range plan.PoPs {
-				o := s.try(c, pops, noise)
+				o := s.try(c, pops, noise, in.file)
 				o.finding.Explanation = nil
 				results = append(results, result{outcome: o, world: number, pops: pops, plane: c.plane, labels: labels})
 			}

@@ -33,7 +33,13 @@ const (
 	changesPerTarget  = 5 // attacks, and as many benign changes
 	attackersPerPlace = 4
 
+	// The file of AS relationships. It never has a provider that the victim has just added.
+	missingProviderShare = 0.05
+	missingPeerShare     = 0.3
+	mistakenLinkShare    = 0.02 // of providers are listed as peers
+
 	// Attackers.
+	providerShare = 0.1 // of near attackers are a provider of the victim
 	nearShare     = 0.3
 	withheldShare = 0.3  // of attacks reach no collector
 	covertShare   = 0.25 // of attackers silence their routers and, intercepting, tunnel the traffic back

@@ -21,10 +21,12 @@ const (
 	byFusion
 	// byEither is the product as a whole: the route checks can give orders by themselves.
 	byEither
+	// bySuspicion also counts the verdicts that move nothing.
+	bySuspicion
 	detectors
 )
 
-var detectorNames = [detectors]string{"Delay", "Routes", "Hop count", "Hop count and path", "Fingerprints", "Fusion", "Fusion or routes"}
+var detectorNames = [detectors]string{"Delay", "Routes", "Hop count", "Hop count and path", "Fingerprints", "Fusion", "Fusion or routes", "Fusion, with suspicions"}
 
 // Report holds the results of a run.
 type Report struct {
@@ -98,6 +100,10 @@ func (r *Report) Markdown() string {
 	fmt.Fprintf(&p, "Seed %d, %d ASes, %d attacks and %d benign changes. Rates are in percent, with 95%% intervals.\n",
 		r.plan.Seed, r.ases, r.rate(largest, (*result).attack, diverted).trials, r.rate(largest, benign, benign).trials)
 
+	if r.plan.Relationships {
+		p.WriteString("The PoPs have a file of AS relationships.\n")
+	}
+
 	p.table("False positives, of benign changes", "Detector", sizes...)
 	for d, name := range detectorNames {
 		p.row(name, r.rates(benign, raised(detector(d)))...)
@@ -143,7 +149,7 @@ func labels() (benign, attack []string) {
 	for _, t := range tactics {
 		attack = append(attack, t.yes, t.no)
 	}
-	return append(benign, targetLabels...), append(attack, targetLabels...)
+	return append(benign, targetLabels...), slices.Concat(attack, []string{silentBlackhole, byProvider}, targetLabels)
 }
 
 func (r *Report) breakDown(p *page, title string, labels []string, among filter, wrong func(detector) filter) {

@@ -11,6 +11,7 @@ import (
 	"outrider/internal/ids"
 	"outrider/internal/message"
 	"outrider/internal/rules"
+	"outrider/internal/topology"
 	"outrider/node/locate"
 )
 
@@ -41,6 +42,8 @@ type outcome struct {
 type trial struct {
 	*stage
 	change change
+	// file is the AS relationships that the PoPs have, or nil.
+	file   *topology.Graph
 	random *rand.Rand
 	target message.Target
 	// watchers has the owner's PoP last, if the prefix is protected.
@@ -51,8 +54,8 @@ type trial struct {
 	outcome
 }
 
-func (s *stage) try(c change, pops int, noise Noise) outcome {
-	t := &trial{stage: s, change: c, random: s.random, now: epoch, target: s.targetFor(c)}
+func (s *stage) try(c change, pops int, noise Noise, file *topology.Graph) outcome {
+	t := &trial{stage: s, change: c, file: file, random: s.random, now: epoch, target: s.targetFor(c)}
 	for i, p := range s.pops[:pops] {
 		t.watchers = append(t.watchers, newWatcher(t, i, p, noise))
 		t.diverted = t.diverted || c.after.diverted[i] && t.watchers[i].watching
@@ -175,6 +178,7 @@ func (t *trial) judge() {
 		evidence.Views = append(evidence.Views, view)
 	}
 	f := fusion.Judge(evidence)
+	t.alarms[bySuspicion] = t.alarms[bySuspicion] || f.Verdict == fusion.Hijack
 	confirmed := f.Verdict == fusion.Hijack && f.Confidence.AtLeast(rules.Likely)
 	if confirmed || !t.alarms[byFusion] {
 		t.finding, t.alarms[byFusion] = f, confirmed

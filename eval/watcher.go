@@ -98,9 +98,9 @@ func (w *watcher) probe(round int, survey message.Survey) {
 		situation.Vantage = message.Inside
 	}
 	plan, noise := w.monitor.Plan(situation), w.noise[round*samplesPerRound:]
-	findings := locate.Findings{Target: w.trace(address, noise[0]), References: make([]locate.Trace, len(plan.References))}
+	findings := locate.Findings{Target: w.trace(address, noise[0], noise[1]), References: make([]locate.Trace, len(plan.References)), Relationships: w.t.file}
 	for i, reference := range plan.References {
-		findings.References[i] = w.trace(reference, noise[1+i%(samplesPerRound-1)])
+		findings.References[i] = w.trace(reference, noise[1+i%(samplesPerRound-1)], 0)
 	}
 	if plan.Fingerprint {
 		pool := w.state.home
@@ -117,12 +117,13 @@ func (w *watcher) probe(round int, survey message.Survey) {
 }
 
 // trace is a traceroute with one probe for each hop.
-func (w *watcher) trace(to netip.Addr, noise time.Duration) locate.Trace {
+func (w *watcher) trace(to netip.Addr, noise, routerNoise time.Duration) locate.Trace {
 	way := w.wayTo(to)
 	trace := locate.Trace{To: to, Hops: make([]locate.Hop, len(way.hops), len(way.hops)+1)}
 	for i, hop := range way.hops {
 		if !hop.silent && !chance(w.t.random, probeLoss) {
 			trace.Hops[i] = locate.Hop{Address: hop.addr, AS: hop.as}
+			trace.RouterRTT = hop.rtt + max(routerNoise, 0)
 		}
 	}
 	if !way.answers || noise == lost || chance(w.t.random, probeLoss) {

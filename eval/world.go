@@ -2,6 +2,7 @@ package eval
 
 import (
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"slices"
 
@@ -15,6 +16,8 @@ type internet struct {
 	*topology.Graph
 	// edge are those with a provider; transit has each AS once for every customer.
 	edge, transit []ids.ASN
+	// file is what the PoPs know of the graph, or nil.
+	file *topology.Graph
 }
 
 func newInternet(graph *topology.Graph) *internet {
@@ -67,6 +70,29 @@ func (in *internet) above(ases []ids.ASN, links ...topology.Link) (*topology.Gra
 	for _, node := range members {
 		for _, peer := range in.Neighbors(node, topology.Peer) {
 			if kept[peer] && peer > node {
+				links = append(links, topology.Link{A: in.ASN(node), B: in.ASN(peer), Relation: topology.Peer})
+			}
+		}
+	}
+	return topology.New(links)
+}
+
+// published returns the graph as inference from collectors gives it: some links are missing, and some providers pass for peers.
+func (in *internet) published(seed uint64) (*topology.Graph, error) {
+	random := rand.New(rand.NewPCG(seed, math.MaxUint64))
+	var links []topology.Link
+	for node := range topology.Node(in.Len()) {
+		for _, provider := range in.Neighbors(node, topology.Provider) {
+			link := topology.Link{A: in.ASN(provider), B: in.ASN(node), Relation: topology.Provider}
+			if chance(random, mistakenLinkShare) {
+				link.Relation = topology.Peer
+			}
+			if !chance(random, missingProviderShare) {
+				links = append(links, link)
+			}
+		}
+		for _, peer := range in.Neighbors(node, topology.Peer) {
+			if peer > node && !chance(random, missingPeerShare) {
 				links = append(links, topology.Link{A: in.ASN(node), B: in.ASN(peer), Relation: topology.Peer})
 			}
 		}
@@ -144,10 +170,14 @@ func (w *world) cast(pops int) bool {
 	slices.Sort(w.collectors)
 	w.collectors = slices.Compact(w.collectors)
 	for range attackersPerPlace {
-		// A customer of one of the victim's providers, or of the first PoP's.
+		// A customer of one of the victim's providers, or of the first PoP's; or such a provider itself.
 		beside := pick(w.random, []ids.ASN{w.victim, w.victim, w.pops[0].as})
 		provider := pick(w.random, w.neighbors(beside, topology.Provider))
-		w.near = append(w.near, w.ASN(pick(w.random, w.nodes(provider, topology.Customer))))
+		attacker := w.ASN(pick(w.random, w.nodes(provider, topology.Customer)))
+		if chance(w.random, providerShare) {
+			attacker = pick(w.random, w.providers)
+		}
+		w.near = append(w.near, attacker)
 		w.far = append(w.far, pick(w.random, w.edge))
 	}
 	honest := append(w.popASes(), w.victim, w.site)

@@ -9,6 +9,7 @@ import (
 	"outrider/internal/message"
 	"outrider/node/locate"
 	"outrider/node/probe"
+	"outrider/node/routes"
 )
 
 const (
@@ -64,6 +65,7 @@ func (n *Node) probeRound(ctx context.Context, r *round) {
 	}
 	probes.Wait()
 	r.findings.Target, r.findings.References, r.err = traces[0], traces[1:], errs[0]
+	r.findings.Relationships = withChecker(n.routes, (*routes.Checker).Relationships)
 	// Most rounds trace only one of the reference points.
 	if r.hints == nil || len(r.hints) > 4*message.MaxReferences {
 		r.hints = map[netip.Addr]probe.TraceHint{}
@@ -84,6 +86,11 @@ func (n *Node) trace(ctx context.Context, to netip.Addr, way probe.Way, hint *pr
 	})}
 	if *hint = hint.After(found); found.Reached {
 		trace.RTT = found.Hops[len(found.Hops)-1].RTT
+		for _, hop := range found.Hops[:len(found.Hops)-1] {
+			if hop.Address.IsValid() {
+				trace.RouterRTT = hop.RTT
+			}
+		}
 		hint.Wait = min(max(4*trace.RTT, minTraceWait), maxTraceWait)
 	}
 	return trace, nil

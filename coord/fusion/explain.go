@@ -128,12 +128,21 @@ func (s *scene) seenBy(v *sight) (seen []string) {
 	return seen
 }
 
+var oddities = map[message.Oddity]string{
+	message.DeadEnd:     "the path dies before the reference point, which still answers by its usual way",
+	message.Valley:      "an AS passes the packets on that has no business carrying them",
+	message.Stub:        "the path ends in an AS that is nobody's provider",
+	message.OtherOrigin: "the PoP's routes give the prefix to another AS",
+}
+
 func (v *sight) seenOfPath() (seen []string) {
 	reference := "its reference point"
 	if v.Reference.IsValid() {
 		reference = "reference point " + v.Reference.String()
 	}
 	switch {
+	case v.strays && v.Rejoins && v.Stray != 0 && len(v.Now.Path) > 0 && v.Now.Path[len(v.Now.Path)-1] == 0:
+		seen = append(seen, "the path leaves the one to "+reference+place("", v.Fork, v.Stray)+", and goes on to the prefix by a known way or a long hidden one")
 	case v.strays && v.Rejoins:
 		seen = append(seen, "the path leaves the one to "+reference+place("", v.Fork, v.Stray)+", and comes back to a known way into the prefix")
 	case v.strays:
@@ -144,6 +153,9 @@ func (v *sight) seenOfPath() (seen []string) {
 		seen = append(seen, "the path differs from the one to "+reference+", but what is usual there is not known")
 	case v.follows:
 		seen = append(seen, "the path changed and follows the one to "+reference)
+	}
+	if words := oddities[v.Oddity]; words != "" && v.Rounds >= steadyRounds {
+		seen = append(seen, words)
 	}
 	if v.Moved && v.Silent < steadyRounds {
 		seen = append(seen, fmt.Sprintf("the hop count went from %d to %d", v.Before.Hops, v.Now.Hops))
@@ -196,6 +208,7 @@ func (s *scene) conclusions(f Finding) (sentences []string) {
 	silent := s.some(func(v *sight) bool { return v.silent })
 	answers := s.insideAnswers || s.some((*sight).answered)
 	say(hijack && strays, "An ordinary change of route would have moved the way to the reference point too.")
+	say(f.Rule == unproven, "A new provider would look the same, so nothing is moved; ask the prefix's owner.")
 	say(silent && answers, "The host answers elsewhere, which rules out that it is down.")
 	say(silent && !hijack && !strays, "No path strays, so a firewall that drops the probes explains the silence as well as a blackhole.")
 	say(s.reached, "The reflect-scan rules out an impostor and a blackhole.")

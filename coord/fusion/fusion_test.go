@@ -84,6 +84,10 @@ func reflects(r message.Reflection) edit {
 	return func(_ *View, o *message.Observation) { o.Reflection = r }
 }
 
+func odd(oddity message.Oddity) edit {
+	return func(_ *View, o *message.Observation) { o.Oddity = oddity }
+}
+
 func inside(_ *View, o *message.Observation) {
 	o.Vantage, o.Agreement = message.Inside, ""
 }
@@ -103,9 +107,11 @@ func key(_ *View, o *message.Observation)           { o.Print.Key[0] = 1 }
 func ttlMoved(_ *View, o *message.Observation)      { o.TTLMoved = true }
 func neverAnswered(_ *View, o *message.Observation) { o.Before.RTT = 0 }
 func slowReference(_ *View, o *message.Observation) { o.ReferenceNow.RTT = 59 * ms }
-func tunnelled(_ *View, o *message.Observation)     { o.Now.Path = append(o.Now.Path, 0) }
+func tunnelled(_ *View, o *message.Observation)     { o.Rejoins, o.Now.Path = true, append(o.Now.Path, 0) }
+func silentEnd(_ *View, o *message.Observation)     { o.Now.Path = append(o.Now.Path, 0) }
 
 var (
+	claimed, deadEnd   = odd(message.OtherOrigin), odd(message.DeadEnd)
 	silent             = silentFor(5)
 	realHost, fakeHost = window(65160), window(8192)
 )
@@ -131,7 +137,7 @@ var cases = []struct {
 }{
 	{"nothing", Evidence{}, "too-little  [] [] []"},
 	{"all is well", seen(view("a"), view("b")), "too-little  [] [a b] []"},
-	{"imposture with unknown fingerprints", seen(view("a", strays, moved), view("b")), "two-signs IM [a] [b] []"},
+	{"imposture with unknown fingerprints", seen(view("a", strays, claimed, moved), view("b")), "two-signs IM [a] [b] []"},
 	{"imposture at the same distance", seen(view("a", strays, changed), view("b")), "two-signs IM [a] [b] []"},
 	{"imposture on the usual AS path", seen(view("a", moved, changed, fakeHost), view("b", realHost)), "two-signs IM [a] [b] []"},
 	{"imposture against the inside view", seen(view("a", strays, fakeHost), view("o", inside, realHost)), "two-signs IM [a] [] []"},
@@ -144,10 +150,24 @@ var cases = []struct {
 	{"blackhole", seen(view("a", strays, silent), view("b")), "two-signs BH [a] [b] []"},
 	{"blackhole for all", seen(view("a", strays, silent), view("b", strays, silent)), "several-operators BH [a b] [] []"},
 	{"blackhole that a newcomer seconds", seen(view("a", strays, silent), view("b", strays, silent, unlearned)), "seconded BH [a b] [] []"},
-	{"host that never answers", seen(view("a", strays, silent, neverAnswered), view("b", strays, silent, neverAnswered)), "several-operators  [a b] [] []"},
+	{"host that never answers", seen(view("a", strays, silent, neverAnswered), view("b", strays, silent, neverAnswered)), "unproven  [a b] [] []"},
+	{"host that never answers, behind a stub", seen(view("a", strays, odd(message.Stub), silent, neverAnswered), view("b", strays, odd(message.Stub), silent, neverAnswered)), "several-operators  [a b] [] []"},
+	{"silent blackhole", seen(view("a", silent, deadEnd), view("b")), "dead-end BH [a] [b] []"},
+	{"silent blackhole for all but the owner", seen(view("a", silent, deadEnd), view("o", inside)), "dead-end BH [a] [] []"},
+	{"dead end for one round", seen(view("a", silent, deadEnd, fresh), view("b")), "too-little  [] [b] []"},
+	{"withdrawn prefix", seen(view("a", silent, deadEnd), view("b", silent, deadEnd)), "down  [] [] []"},
+	{"impostor or new provider", seen(view("a", strays, moved), view("b", strays, surges), view("c")), "unproven IM [a b] [c] []"},
+	{"impostor with a valid key of its own", seen(view("a", strays, moved, key), view("b")), "two-signs IM [a] [b] []"},
+	{"impostor hidden behind the provider", seen(view("a", claimed, changed), view("b")), "two-signs IM [a] [b] []"},
+	{"silent hops behind a known AS", seen(view("a", strays, endsAtVictim, silentEnd, moved), view("b")), "unproven MM [a] [b] []"},
+	{"valley to the owner", seen(view("a", strays, odd(message.Valley), sameKey, moved), view("b")), "two-signs MM [a] [b] []"},
+	{"stub before the owner", seen(view("a", strays, odd(message.Stub), sameKey, moved), view("b")), "two-signs MM [a] [b] []"},
+	{"one detour among three new ways", seen(view("a", strays, rejoins), view("b", strays, sameKey), view("c", strays, sameKey), view("d", strays, sameKey)), "new-way  [] [] []"},
+	{"one detour among two new ways", seen(view("a", strays, rejoins), view("b", strays, sameKey), view("c", strays, sameKey)), "several-operators MM [a b c] [] []"},
+	{"silence is not outvoted", seen(view("a", strays, silent), view("b", strays), view("c", strays), view("d", strays)), "several-operators IM [a b c d] [] []"},
 
-	{"one sign", seen(view("a", strays), view("b")), "unconfirmed IM [a] [b] []"},
-	{"no view elsewhere", seen(view("a", strays, moved), view("b", absent), view("c", masked), view("o", inside)), "unconfirmed IM [a] [] []"},
+	{"one sign", seen(view("a", strays, claimed), view("b")), "unconfirmed IM [a] [b] []"},
+	{"no view elsewhere", seen(view("a", strays, claimed, moved), view("b", absent), view("c", masked), view("o", inside)), "unconfirmed IM [a] [] []"},
 	{"one operator counts once", seen(view("a", strays, silent), view("b", ofA, strays, silent)), "unconfirmed BH [a b] [] []"},
 	{"lone odd round", seen(view("a", strays, moved, fresh), view("b")), "too-little  [] [b] []"},
 	{"lost probe", seen(view("a", silentFor(1)), view("b", silentFor(2))), "too-little  [] [] []"},
@@ -174,12 +194,14 @@ var cases = []struct {
 	{"route alone", routed(rules.Certain, view("a"), view("b", detoursWithReference)), "too-little  [] [a b] [b]"},
 	{"diverted scan", routed(rules.Certain, view("a"), view("o", inside, reflects(message.Diverted))), "reflection IM [o] [a] []"},
 	{"reached scan", routed(rules.Certain, view("a", silent), view("b", changed, fakeHost), view("o", inside, realHost, reflects(message.Reached))), "too-little  [] [b] []"},
-	{"reached scan and a detour", routed(rules.Certain, view("a", strays, changed), view("o", inside, reflects(message.Reached))), "route-and-probe MM [a] [] []"},
+	{"reached scan and a detour", routed(rules.Certain, view("a", strays, rejoins, changed), view("o", inside, reflects(message.Reached))), "route-and-probe MM [a] [] []"},
+	{"provider that the config lacks", routed(rules.Certain, view("a", strays, sameKey)), "new-way  [] [] []"},
+	{"route and an unproven path", routed(rules.Certain, view("a", strays)), "route-and-probe IM [a] [] []"},
 
 	{"down", seen(view("a", silent), view("b", silent, unlearned), view("c", masked), view("o", inside, silent)), "down  [] [] []"},
 	{"down under a route alarm", routed(rules.Certain, view("a", silent), view("o", inside, silent)), "down  [] [] []"},
 	{"silence under a route alarm", routed(rules.Certain, view("a", silent), view("b", silent)), "too-little  [] [] []"},
-	{"down, and one path strays", seen(view("a", strays, silent), view("b", silent), view("o", inside, silent)), "unconfirmed  [a] [] []"},
+	{"down, and one path strays", seen(view("a", strays, silent), view("b", silent), view("o", inside, silent)), "unproven  [a] [] []"},
 
 	{"reroute", seen(view("a", detoursWithReference, surges), view("b")), "shared-change  [] [a b] [a]"},
 	{"other access router", seen(view("a", otherAccess, surges), view("b")), "shared-change  [] [a b] [a]"},
@@ -214,7 +236,7 @@ func TestJudge(t *testing.T) {
 
 func TestFindingOfAHijack(t *testing.T) {
 	elsewhere := func(_ *View, o *message.Observation) { o.Fork, o.Stray = other, provider }
-	evidence := seen(view("a", strays, elsewhere), view("b", ofA, strays, elsewhere), view("c", strays), view("d", strays))
+	evidence := seen(view("a", strays, elsewhere), view("b", ofA, strays, elsewhere), view("c", strays, claimed), view("d", strays, claimed))
 	want := Finding{
 		Rule: "several-operators", Verdict: Hijack, Plane: Imposture, Direction: Outbound, Confidence: rules.Likely,
 		Fork: transit, Stray: attacker, Affected: []ids.PoP{"a", "b", "c", "d"},

@@ -34,7 +34,11 @@ type sight struct {
 	// unlike is a fingerprint that differs from another PoP's.
 	unlike bool
 	// newWay is a path that strays and is better explained by a new provider or anycast site.
-	newWay   bool
+	newWay bool
+	// unproven is a path that strays to an answer, and shows nothing that a new provider would not.
+	unproven bool
+	// cutShort is a silence whose path dies before the reference point.
+	cutShort bool
 	affected bool
 }
 
@@ -71,7 +75,7 @@ func (v *sight) telling() bool { return v.strays || v.silent || v.stranger }
 // twoSigns never pairs hop count and delay: any longer path gives both.
 func (v *sight) twoSigns() bool {
 	longer := v.moved || v.delayed
-	return v.strays && (v.silent || v.stranger || longer) || v.stranger && longer
+	return v.strays && (v.silent || v.stranger || longer) || v.stranger && (longer || v.Oddity == message.OtherOrigin)
 }
 
 // doubtful says whether anything in the view speaks against calling a change harmless.
@@ -133,10 +137,9 @@ func readScene(evidence Evidence) *scene {
 			continue
 		}
 		v.silent = v.fellSilent() && !s.reached && !hostDown && (someAnswer || v.strays)
+		v.cutShort = v.silent && v.Oddity == message.DeadEnd && v.Rounds >= steadyRounds
 		v.moved = v.moved || v.strays && arrivalsMoved
-		// Silent hops at the end that add delay may hide a tunnel back to the owner.
-		tunnel := v.delayed && len(v.Now.Path) > 0 && v.Now.Path[len(v.Now.Path)-1] == 0
-		v.newWay = v.strays && !v.Rejoins && !v.silent && !v.stranger && (s.manyHosts || v.arrives() && !tunnel)
+		s.readStray(v)
 	}
 	return s
 }
@@ -227,7 +230,7 @@ func (s *scene) readPrints() {
 		v.otherPrint, v.unlike = changed || differs, differs
 		v.ownersHost = s.reached || ownersKey || own == fingerprint.Same || vouches && other == fingerprint.Same
 		s.manyHosts = s.manyHosts || differs && v.undisturbed() && v.Baseline && control.undisturbed() && control.Baseline
-		v.stranger = v.outside() && !v.ownersHost && (changed && differs || v.strays && v.otherPrint)
+		v.stranger = v.outside() && !v.ownersHost && (changed && differs || (v.strays || v.Oddity == message.OtherOrigin) && v.otherPrint)
 	}
 	for i := range s.sights {
 		s.sights[i].stranger = s.sights[i].stranger && !s.manyHosts

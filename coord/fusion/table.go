@@ -9,6 +9,8 @@ import (
 // right on everybody's usual path looks the same, so it is harmless enough to learn anew.
 const NewHost = "new-host"
 
+const unproven = "unproven"
+
 // rule is a row of the table. Its words are shown in docs/fusion.md and in every explanation.
 type rule struct {
 	name       string
@@ -33,16 +35,26 @@ var table = []rule{
 		},
 	},
 	{
+		"new-way", Unclear, "",
+		"the paths that stray reach the owner by a way not seen before, as with a new provider or another anycast site",
+		func(s *scene) bool { return s.explained(func(v *sight) bool { return v.newWay }) },
+	},
+	{
 		"route-and-probe", Hijack, rules.Likely,
 		"a likely or certain route alarm stands, and a PoP's path strays, or it meets silence or another host",
 		func(s *scene) bool { return s.routeAlarm(rules.Likely) && s.some((*sight).telling) },
 	},
 	{
-		"new-way", Unclear, "",
-		"every path that strays reaches the owner by a way not seen before, as with a new provider or another anycast site",
+		"dead-end", Hijack, rules.Likely,
+		"a PoP's path dies before its reference point, which answers by its usual way, and another PoP reaches the host",
 		func(s *scene) bool {
-			return s.some(func(v *sight) bool { return v.strays }) && !s.some(func(v *sight) bool { return v.telling() && !v.newWay })
+			return s.some(func(v *sight) bool { return v.cutShort }) && (s.insideAnswers || s.some((*sight).answered))
 		},
+	},
+	{
+		unproven, Hijack, rules.Suspicious,
+		"the paths that stray show nothing that a new provider would not",
+		func(s *scene) bool { return s.explained(func(v *sight) bool { return v.unproven }) },
 	},
 	{
 		"several-operators", Hijack, rules.Likely,

@@ -45,8 +45,9 @@ func command() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&graphFile, "topology", "../shared/data/topology/20250901.as-rel2.txt.bz2", "CAIDA AS-relationship `file`")
 	flags.StringVar(&seriesDir, "rtt-series", "../shared/data/rtt-series", "`directory` of ping series")
-	flags.Uint64Var(&plan.Seed, "seed", 2027, "what decides all that is random")
+	flags.Uint64Var(&plan.Seed, "seed", 2028, "what decides all that is random")
 	flags.IntVar(&plan.Changes, "changes", 10000, "how many attacks, and how many benign changes")
 	flags.IntSliceVar(&plan.PoPs, "pops", []int{2, 5, 10, 20}, "sizes of the federation, without the owner's PoP")
+	flags.BoolVar(&plan.Relationships, "relationships", false, "give the PoPs an imperfect file of AS relationships")
 	return cmd
 }

@@ -12,6 +12,7 @@ import (
 	"outrider/internal/fingerprint"
 	"outrider/internal/ids"
 	"outrider/internal/message"
+	"outrider/internal/topology"
 )
 
 // Config holds the thresholds.
@@ -43,6 +44,8 @@ type Trace struct {
 	Hops    []Hop
 	Reached bool
 	RTT     time.Duration
+	// RouterRTT is the round trip to the last router that answered, or zero.
+	RouterRTT time.Duration
 }
 
 // Situation is what the PoP knows apart from its probes.
@@ -77,6 +80,8 @@ type Findings struct {
 	// Print is nil where none was taken.
 	Print      *fingerprint.Print
 	Reflection message.Reflection
+	// Relationships are those of checks.relationships, or nil.
+	Relationships *topology.Graph
 }
 
 // Public says whether an address can stand for something across the Internet.

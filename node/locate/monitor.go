@@ -47,6 +47,7 @@ type host struct {
 	printed time.Time
 	last    message.Observation
 	lastWay way
+	tail    tail
 	// count is of all rounds, changed of those in a row that were not as usual.
 	count, changed int
 	symptoms
@@ -183,7 +184,13 @@ func (m *Monitor) measure(r *round, o *message.Observation) {
 		o.Silent = m.last.Silent + 1
 	}
 	m.site.assess(&m.cfg, r, o)
-	flipped := o.Agreement != m.last.Agreement && o.Agreement != "" && m.last.Agreement != ""
+	m.site.weigh(r, o, m.meetsStranger(r))
+	if m.tail.note(r); m.site.learned && o.Agreement == message.Disagrees && m.site.hidesTunnel(r, m.tail) {
+		o.Rejoins = true
+	}
+	// One lost answer can make a path seem to die early, or to come back, so those count from their own first round.
+	flipped := o.Agreement != m.last.Agreement && o.Agreement != "" && m.last.Agreement != "" ||
+		o.Oddity == message.DeadEnd && m.last.Oddity != message.DeadEnd || o.Rejoins && !m.last.Rejoins
 	if r.way.open == m.lastWay.open && r.way.like(m.lastWay) && !flipped {
 		o.Rounds = m.last.Rounds + 1
 	}
@@ -205,6 +212,14 @@ func (m *Monitor) measure(r *round, o *message.Observation) {
 	if o.Reflection = r.Reflection; o.Reflection == "" && r.Survey.Conflict.IsValid() {
 		o.Reflection = m.last.Reflection
 	}
+}
+
+// meetsStranger goes by the latest fingerprint, since not every round takes one.
+func (m *Monitor) meetsStranger(r *round) bool {
+	if r.Print == nil || m.print == nil || r.Survey.Target.Anycast {
+		return m.strange.on > 0
+	}
+	return fingerprint.Compare(*m.print, *r.Print).Overall() == fingerprint.Different
 }
 
 // usuallyAnswers asks for three of four quiet rounds.

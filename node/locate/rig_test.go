@@ -10,6 +10,7 @@ import (
 	"outrider/internal/ids"
 	"outrider/internal/message"
 	"outrider/internal/testenv"
+	"outrider/internal/topology"
 )
 
 var (
@@ -40,6 +41,7 @@ func traceOf(to netip.Addr, path string) Trace {
 	}
 	if t.Reached = len(t.Hops) > 0 && t.Hops[len(t.Hops)-1].Address == to; t.Reached {
 		t.RTT = time.Duration(len(t.Hops)) * time.Millisecond
+		t.RouterRTT = t.RTT - time.Millisecond
 	}
 	return t
 }
@@ -55,6 +57,7 @@ type rig struct {
 	answer     *fingerprint.Print
 	reflection message.Reflection
 	delay      time.Duration
+	graph      *topology.Graph
 	prints     int
 	seen       message.Observation
 	alarms     []message.ProbeAlarm
@@ -87,7 +90,7 @@ func (r *rig) route(path string) {
 func (r *rig) run(rounds int) {
 	for range rounds {
 		r.Now = r.Now.Add(r.wait())
-		plan, f := r.Plan(r.Situation), Findings{Target: traceOf(r.Survey.Target.Host, r.path), Reflection: r.reflection}
+		plan, f := r.Plan(r.Situation), Findings{Target: traceOf(r.Survey.Target.Host, r.path), Reflection: r.reflection, Relationships: r.graph}
 		f.Target.RTT += r.delay
 		for _, to := range plan.References {
 			f.References = append(f.References, traceOf(to, r.routers[to]))

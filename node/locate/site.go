@@ -198,7 +198,7 @@ func (s *site) judge(cfg *Config, r *round, reference Trace) judged {
 	switch {
 	case r.usual: // if the paths part, it is the reference point's that moved
 		j.agreement = message.Agrees
-	case j.astray || endsAstray || j.loops && !loops(slices.DeleteFunc(s.usual.asPath(way{}), unmapped)):
+	case j.astray || endsAstray || j.loops && !loops(s.usual.knownASes()):
 		j.agreement = message.Disagrees
 	case !j.entered && j.within && unseenEnd: // nothing is known to differ
 	case before >= cfg.PathChange*j.similarity:
@@ -273,7 +273,9 @@ func (s *site) assess(cfg *Config, r *round, o *message.Observation) {
 		o.Fork, o.Stray = best.fork, best.stray
 		if at := slices.IndexFunc(r.way.hops, func(h Hop) bool { return h.AS == o.Stray }); o.Stray != 0 {
 			rest := way{hops: r.way.hops[at:]}
-			o.Rejoins = o.Stray != r.way.lastAS() && (rejoins && access != o.Stray && rest.crosses(access) || slices.ContainsFunc(known, rest.passes))
+			// Every way to the owner passes the owner's own routers, so those show nothing.
+			passesReference := slices.ContainsFunc(rest.hops, func(h Hop) bool { return h.AS != s.origin && slices.Contains(known, h.Address) })
+			o.Rejoins = o.Stray != r.way.lastAS() && access != o.Stray && (rejoins && rest.crosses(access) || passesReference)
 		}
 	}
 }

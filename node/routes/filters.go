@@ -97,6 +97,9 @@ func (c *Checker) SetRelationships(now time.Time, graph *topology.Graph) {
 	c.reviewAll(now)
 }
 
+// Relationships returns the graph that was set, or nil.
+func (c *Checker) Relationships() *topology.Graph { return c.graph }
+
 // awaitsGraph is true while the file is first read. What rests on it must then be left as it was saved.
 func (c *Checker) awaitsGraph() bool { return c.set.Filters.Relationships != "" && !c.graphCame }
 
