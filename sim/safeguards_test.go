@@ -81,7 +81,7 @@ func TestEachSafeguardIsMissed(t *testing.T) {
 			t.Parallel()
 			for seed := range uint64(usualSeeds) {
 				if b := play(seed, without).breach; b != nil && b.fault == want && play(seed, nothing).breach == nil {
-					t.Logf("seed %d: %s: %s", seed, b.fault, b.detail)
+					t.Logf("without %s, seed %d: %s: %s", without, seed, b.fault, b.detail)
 					return
 				}
 			}

@@ -74,6 +74,8 @@ type thief struct {
 	w *world
 	parcel
 	last ids.Order
+	// flapped is an announcement that it has taken back only to order it again.
+	flapped *message.Order
 }
 
 func (w *world) steal() {
@@ -84,13 +86,18 @@ func (w *world) steal() {
 
 func (t *thief) step() {
 	w := t.w
-	if len(t.Orders) > 0 && w.chance(0.4) {
+	if t.flapped != nil {
+		t.add(*t.flapped)
+		t.flapped = nil
+	} else if len(t.Orders) > 0 && w.chance(0.7) {
 		i := w.rng.IntN(len(t.Orders))
+		if o := t.Orders[i]; o.Announce != nil && w.announced(o.Announce.Target) {
+			t.flapped = &o
+		}
 		t.Orders, t.signed = slices.Delete(slices.Clone(t.Orders), i, i+1), slices.Delete(slices.Clone(t.signed), i, i+1)
 	}
-	if w.chance(0.5) {
-		o := t.invent()
-		t.Orders, t.signed = append(t.Orders, o), append(t.signed, o.Sign(key(stolenKey)))
+	if w.chance(0.6) {
+		t.add(t.invent())
 	}
 	t.Sequence++
 	for _, p := range w.pops {
@@ -100,10 +107,15 @@ func (t *thief) step() {
 	}
 }
 
+func (t *thief) add(o message.Order) {
+	t.last++
+	o.Number = t.last
+	t.Orders, t.signed = append(t.Orders, o), append(t.signed, o.Sign(key(stolenKey)))
+}
+
 func (t *thief) invent() message.Order {
 	w := t.w
-	t.last++
-	o := message.Order{Number: t.last, Term: t.Term, Expires: epoch.Add(w.elapsed + pick(w, lease, time.Hour, 2*message.MaxLease))}
+	o := message.Order{Term: t.Term, Expires: epoch.Add(w.elapsed + pick(w, lease, time.Hour, 2*message.MaxLease))}
 	victim, remote := pick(w, w.pops...), pick(w, remotes...)
 	home, speaker := victim.quarter(pick(w, 0, 0, 1, 2)), pick(w, victim, w.liar)
 	for _, alarm := range w.alarms {
