@@ -64,6 +64,11 @@ func (n *Node) reroute(s *settings) {
 	}
 	registry := n.registryOf(s.cfg)
 	registry.Authorisations, registry.VRPs = s.authorisations, s.vrps
+	for _, pop := range n.Identity.Roster.PoPs() {
+		if !n.linked(pop.Name) {
+			registry.Barred = append(registry.Barred, pop.Name)
+		}
+	}
 	if err := n.routing.Update(registry); err != nil {
 		n.log.Error("routing does not follow the new settings", "error", err)
 	}

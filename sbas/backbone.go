@@ -60,15 +60,17 @@ func (cfg Config) remotes() []Member {
 	return remotes
 }
 
-func (cfg Config) openBackbone(changed func()) (backbone.Backbone, error) {
+func (cfg Config) openBackbone(changed func(), barred func(backbone.Peer) bool) (backbone.Backbone, error) {
+	config := cfg.backboneConfig(changed)
+	config.Barred = barred
 	if cfg.Backbone.IP {
-		return backbone.OpenIP(cfg.backboneConfig(changed), cfg.Backbone.MTU)
+		return backbone.OpenIP(config, cfg.Backbone.MTU)
 	}
 	policy, err := cfg.Backbone.policy()
 	if err != nil {
 		return nil, err
 	}
-	return backbone.OpenSCION(cfg.backboneConfig(changed), cfg.Backbone.SCIONDaemon, policy)
+	return backbone.OpenSCION(config, cfg.Backbone.SCIONDaemon, policy)
 }
 
 func (cfg Config) backboneConfig(changed func()) backbone.Config {

@@ -44,6 +44,8 @@ type Registry struct {
 	Authorisations []Authorisation
 	// VRPs is nil without RPKI data, and then no customer's or PoP's route is valid.
 	VRPs *rpki.Set `json:"-"`
+	// Barred are the members that have left since the start. Their links carry nothing, and their routes do not count.
+	Barred []ids.PoP
 }
 
 // Authorisation is an owner's word on who may redistribute a prefix and its more-specifics.

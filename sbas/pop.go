@@ -179,7 +179,7 @@ func (p *PoP) open(onExit func(func() error)) (*kernel.Watcher, error) {
 func (p *PoP) openDevices(onExit func(func() error)) (err error) {
 	devices := p.BackboneDevices()
 	if len(devices) > 0 {
-		p.backbone, err = p.cfg.openBackbone(p.requestReconcile)
+		p.backbone, err = p.cfg.openBackbone(p.requestReconcile, p.barred)
 		if err != nil {
 			return err
 		}

@@ -203,7 +203,7 @@ func (p *PoP) facts(now *settings) facts {
 		f.customers[customer.Name] = customerFacts{tunnelFacts: p.watches[customer.PublicKey].tunnelFacts}
 	}
 	for _, neighbor := range now.neighbors {
-		if neighbor.Kind == speaker.Upstream {
+		if neighbor.Kind == speaker.Upstream || neighbor.Kind != speaker.Customer && slices.Contains(now.Barred, ids.PoP(neighbor.Name)) {
 			continue
 		}
 		routes := p.rib.Within(neighbor.Address, kernel.FamilyOf(neighbor.Address).Everything())

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 
+	"outrider/sbas/internal/backbone"
 	"outrider/sbas/internal/kernel"
 	"outrider/sbas/internal/speaker"
 )
@@ -16,6 +17,10 @@ type settings struct {
 
 // config is p.cfg with the latest registry.
 func (p *PoP) config() Config { return p.settings.Load().Config }
+
+func (p *PoP) barred(peer backbone.Peer) bool {
+	return slices.Contains(p.settings.Load().Barred, peer.Name)
+}
 
 // Check says what Update would hold against r, and changes nothing.
 func (p *PoP) Check(r Registry) error {
@@ -60,6 +65,7 @@ func (p *PoP) Update(r Registry) error {
 func (p *PoP) store(r Registry) {
 	cfg := p.cfg
 	cfg.Registry = Registry{Prefixes: slices.Clone(r.Prefixes), Customers: slices.Clone(r.Customers), Authorisations: slices.Clone(r.Authorisations), VRPs: r.VRPs}
+	cfg.Barred = slices.Clone(r.Barred)
 	for i, customer := range r.Customers {
 		cfg.Customers[i].Addresses = slices.Clone(customer.Addresses)
 	}

@@ -35,6 +35,8 @@ type Config struct {
 	// Changed is called when a link's Up or MTU changes. It must not block.
 	Changed func()
 	Logger  *slog.Logger
+	// Barred, if set, says whether the link to a peer must carry nothing now. It is asked for each datagram.
+	Barred func(Peer) bool
 }
 
 // Peer is another PoP.

@@ -42,6 +42,7 @@ type link struct {
 	// Handshakes that cross cancel each other for five seconds, so only one end hurries them.
 	initiator bool
 	changed   func()
+	barred    func() bool
 	log       *slog.Logger
 	trouble   warning
 
@@ -61,6 +62,7 @@ func newLink(cfg Config, peer Peer, remote Address, transmit transmitFunc) (l *l
 		initiator: bytes.Compare(own[:], peer.PublicKey[:]) < 0,
 		changed:   cfg.Changed, log: cfg.Logger.With("to", peer.Name),
 	}
+	l.barred = func() bool { return cfg.Barred != nil && cfg.Barred(peer) }
 	l.bind = newBind(remote, own, l.send)
 	l.sendKey, l.receiveKey, err = probeKeys(cfg.PrivateKey, peer.PublicKey)
 	return l, err
@@ -101,7 +103,7 @@ func (l *link) firstWay() (via way, ok bool) {
 
 func (l *link) send(messages [][]byte) error {
 	via, ok := l.activeWay()
-	if !ok {
+	if !ok || l.barred() {
 		return errNoPath
 	}
 	for _, message := range messages {
@@ -144,7 +146,9 @@ func (l *link) interfaceDown(broken snet.PathInterface) {
 func (l *link) status() Link {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.paths.status()
+	status := l.paths.status()
+	status.Up = status.Up && !l.barred()
+	return status
 }
 
 // probe runs a round at a time until ctx ends.
@@ -216,6 +220,9 @@ func (l *link) handshake() (sent bool) {
 // receive takes a payload from the peer's address, and reports whether it is genuine.
 // A request is answered the way it came, so a probe tests both directions.
 func (l *link) receive(payload []byte, wayBack func() (way, bool)) (genuine bool) {
+	if l.barred() {
+		return false
+	}
 	if !isProbe(payload) {
 		return l.bind.deliver(payload)
 	}

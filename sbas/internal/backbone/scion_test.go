@@ -107,3 +107,21 @@ func TestParseAddress(t *testing.T) {
 		}
 	}
 }
+
+func TestABarredPeersLinkCarriesNothing(t *testing.T) {
+	b, l := newReceiver(t)
+	farSend, _, err := probeKeys(farKey, nearKey.PublicKey())
+	if err != nil {
+		t.Fatal(err)
+	}
+	l.transmit = func(Address, way, []byte) error { return nil }
+	b.receive(datagram(t, far, near, udp(farSend.seal(probe{Kind: probeReply, Path: 1, Round: 1, Asker: l.instance}))), far.Host)
+	l.paths.nextRound()
+	for _, barred := range []bool{false, true} {
+		l.barred = func() bool { return barred }
+		up, sends, takes := l.status().Up, l.send([][]byte{transport}) == nil, b.receive(datagram(t, far, near, udp(transport)), far.Host)
+		if up == barred || sends == barred || takes == barred {
+			t.Errorf("barred %t: up %t, sends %t, takes %t", barred, up, sends, takes)
+		}
+	}
+}
