@@ -68,6 +68,20 @@ func withLeader(steps func(leader string) []step) step {
 	}
 }
 
+// askFrom requires that a command on a PoP's host reaches the leader.
+func askFrom(pop string) step {
+	return func(ctx context.Context, l *lab) error {
+		if err := waitFor(ctx, "`outrider status` to work at PoP "+pop, func() error {
+			_, err := l.command(ctx, l.nodes[pop], "status", "--json")
+			return err
+		}); err != nil {
+			return err
+		}
+		l.timeline.notef(kindCheck, "`outrider status` at PoP %s reaches the coordinator", pop)
+		return nil
+	}
+}
+
 func (n *node) killCoordinator() {
 	if n.coord != nil {
 		n.coord.kill()

@@ -5,7 +5,6 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"net/netip"
 	"os/exec"
 	"strings"
 	"time"
@@ -78,7 +77,7 @@ func (c *claims) Write(p []byte) (int, error) {
 			c.fail(fmt.Errorf("outrider incidents printed %q: %w", line, err))
 			return 0, err
 		}
-		if prefix, _ := netip.ParsePrefix(row.Prefix); !floodRange.Contains(prefix.Addr()) && !c.shown[string(line)] {
+		if !ofTheFlood(row.Prefix) && !c.shown[string(line)] {
 			c.shown[string(line)] = true
 			at := time.UnixMicro(int64(row.Time * 1e6))
 			c.timeline.add(Event{Time: at, Source: SourceOutrider, Kind: row.Kind, Text: row.Text, Incident: row.Incident, PoP: row.PoP, Prefix: row.Prefix})

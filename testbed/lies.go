@@ -25,8 +25,14 @@ const (
 	longestLie = 3 * time.Minute
 )
 
-// floodRange holds the remote prefixes of the flood's alarms. The timeline leaves out Outrider's events about them.
-var floodRange = netip.MustParsePrefix("2001:db8:8000::/33")
+// floodPeer is the host that the flood's nth alarm is about.
+func floodPeer(n int) netip.Addr { return netip.MustParseAddr(fmt.Sprintf("2001:db8:%x::1", 0x8000+n)) }
+
+// ofTheFlood says whether only the flood's alarms are about a prefix. The timeline leaves those out.
+func ofTheFlood(prefix string) bool {
+	parsed, err := netip.ParsePrefix(prefix)
+	return err == nil && !parsed.Addr().Less(remoteOf(floodPeer(0)).Addr()) && parsed.Addr().Less(floodPeer(floodSize-1))
+}
 
 // claim is an enrolment with others' prefixes.
 func (r *liar) claim(customers []customer) message.Enrolment {
@@ -126,7 +132,7 @@ func flood() step {
 		r := l.liar
 		alarms := make([]*api.Signed, floodSize)
 		for i := range alarms {
-			alarms[i] = r.falseDelay(r.id.Name, acme.v6, netip.MustParseAddr(fmt.Sprintf("2001:db8:%x::1", 0x8000+i)))
+			alarms[i] = r.falseDelay(r.id.Name, acme.v6, floodPeer(i))
 		}
 		l.timeline.notef(kindAction, "the liar floods the coordinator and the gossip with %d alarms, over and over", floodSize)
 		l.keepOn(ctx, shortestSpan, func(context.Context) { _ = r.tellAlarms(alarms) })

@@ -228,6 +228,7 @@ func controlHijack() Scenario {
 			count(carried...),
 			hold(3 * time.Second),
 			await(following(all...), gossipHas(false, "a", "b")),
+			askFrom("a"),
 
 			// An alarm that is cured may be gone before anyone has looked. birch only observes, so this one stands.
 			lengthen(shop.name, "isp-b", 80*time.Millisecond),
