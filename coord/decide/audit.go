@@ -3,6 +3,7 @@ package decide
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -54,15 +55,32 @@ func (a AuditEntry) Proto() *api.AuditEntry {
 
 type auditLog struct {
 	entries []AuditEntry
-	// unsaved counts the entries at the end that are not stored, and removed are those that fell off the start.
+	// unsaved counts the entries at the end that are not stored, and removed are those that made room.
 	unsaved int
 	removed []AuditID
+	counts  map[ids.PoP]int
+}
+
+// add makes room at the cost of whoever has the most entries, so that no member can push out another's.
+func (l *auditLog) add(entry AuditEntry) {
+	l.entries, l.unsaved = append(l.entries, entry), l.unsaved+1
+	if l.counts[entry.Who]++; len(l.entries) <= AuditHistory {
+		return
+	}
+	most := slices.MaxFunc(slices.Sorted(maps.Keys(l.counts)), func(a, b ids.PoP) int { return l.counts[a] - l.counts[b] })
+	i := slices.IndexFunc(l.entries, func(a AuditEntry) bool { return a.Who == most })
+	if i >= len(l.entries)-l.unsaved {
+		l.unsaved--
+	}
+	l.counts[most]--
+	l.removed, l.entries = append(l.removed, l.entries[i].ID), slices.Delete(l.entries, i, i+1)
 }
 
 func (e *Engine) restoreAudit(stored []AuditEntry) {
 	slices.SortFunc(stored, func(a, b AuditEntry) int { return cmp.Compare(a.ID, b.ID) })
-	e.audit.entries = stored
+	e.audit.entries, e.audit.counts = stored, map[ids.PoP]int{}
 	for _, entry := range stored {
+		e.audit.counts[entry.Who]++
 		e.noteChange(entry)
 	}
 }
@@ -73,11 +91,7 @@ func (e *Engine) Audit(now time.Time, entry AuditEntry) {
 	e.counters.Audit++
 	entry.ID, entry.Time = e.counters.Audit, now
 	entry.User, entry.What, entry.Why = message.Clip(entry.User), message.Clip(entry.What), message.Clip(entry.Why)
-	log := &e.audit
-	if log.entries, log.unsaved = append(log.entries, entry), log.unsaved+1; len(log.entries) > AuditHistory {
-		log.removed, log.entries = append(log.removed, log.entries[0].ID), log.entries[1:]
-		log.unsaved = min(log.unsaved, AuditHistory)
-	}
+	e.audit.add(entry)
 	e.noteChange(entry)
 }
 

@@ -94,13 +94,15 @@ func (e *Engine) pinned(order message.Order) bool {
 // brake says why an order that policy calls for is not given now.
 func (e *Engine) brake(order message.Order) error {
 	pop := concerned(order)
-	switch {
+	switch count, size := e.ordersOf(e.federation.Operators[pop]); {
 	case order.Announce != nil && !e.entitled(pop, order.Announce.Home):
 		return fmt.Errorf("%s is not %s's to have announced", order.Announce.Home, pop)
 	case e.held(pop):
 		return fmt.Errorf("would %s, but mitigation at %s is on hold until %s UTC; `outrider resume` ends that", order.Cure(), pop, e.holds[pop].Until.UTC().Format(time.DateTime))
-	case e.policy.MaxMitigations > 0 && e.ordersOf(e.federation.Operators[pop]) >= e.policy.MaxMitigations:
+	case e.policy.MaxMitigations > 0 && count >= e.policy.MaxMitigations:
 		return fmt.Errorf("would %s, but operator %s has %d orders in force, which is `coordinator.max_mitigations`", order.Cure(), e.federation.Operators[pop], e.policy.MaxMitigations)
+	case size+sizeOf(order) > maxOrderBytes:
+		return fmt.Errorf("would %s, but the evidence and enrolments in operator %s's orders would pass %d MiB", order.Cure(), e.federation.Operators[pop], maxOrderBytes>>20)
 	case e.tooSoon(order) && !e.continues(order):
 		return fmt.Errorf("the announcement of %s changed less than %s ago, so the order waits", order.Announce.Target, e.policy.AnnounceGap())
 	}
@@ -124,8 +126,27 @@ func (e *Engine) orders() []message.Order {
 }
 
 // ordersOf counts for each operator apart, so that no member can use up another's.
-func (e *Engine) ordersOf(operator ids.Operator) int {
-	return len(slices.DeleteFunc(e.orders(), func(o message.Order) bool { return e.federation.Operators[concerned(o)] != operator }))
+func (e *Engine) ordersOf(operator ids.Operator) (count, size int) {
+	for _, o := range e.orders() {
+		if e.federation.Operators[concerned(o)] == operator {
+			count, size = count+1, size+sizeOf(o)
+		}
+	}
+	return count, size
+}
+
+// maxOrderBytes keeps one operator's orders from making every PoP's assignment too large to receive.
+const maxOrderBytes = 4 << 20
+
+// sizeOf counts the parts of an order whose size a member chooses.
+func sizeOf(order message.Order) (size int) {
+	if order.Announce != nil {
+		size = len(order.Announce.Enrolment.Seal.Payload)
+	}
+	for _, alarm := range order.RouteEvidence {
+		size += len(alarm.Seal.Payload)
+	}
+	return size
 }
 
 func (e *Engine) held(pop ids.PoP) bool {

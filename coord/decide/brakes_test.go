@@ -225,3 +225,28 @@ func TestOnlyAnOwnerSeesFromInside(t *testing.T) {
 	claim.Vantage = message.Outside
 	testenv.Equal(t, w.engine.credible("b", claim, post).Reflection, "")
 }
+
+func TestNoMemberPushesAnothersEntriesOutOfTheAuditLog(t *testing.T) {
+	w := newWorld(t, message.Auto)
+	w.engine.Audit(w.now, AuditEntry{Who: "a", What: "honest"})
+	w.engine.Hello(w.now, message.Enrolment{PoP: "b", Time: w.now})
+	for i := range 3 {
+		w.engine.Handover(w.now, "b", message.Handover{Acts: []message.Act{{What: fmt.Sprint(i)}}})
+	}
+	testenv.Equal(t, len(w.engine.Changes().Audit), 2)
+	for range AuditHistory {
+		w.engine.Audit(w.now, AuditEntry{Who: "b"})
+	}
+	testenv.Equal(t, w.engine.Changes().RemovedAudit, []AuditID{2, 3})
+	w.commit()
+	testenv.Equal(t, w.engine.AuditLog()[0].What, "honest")
+}
+
+func TestAnOperatorsOrdersAreBoundedInBytes(t *testing.T) {
+	w := newWorld(t, message.Auto)
+	w.engine.pops["a"].enrolment.Seal.Payload = make([]byte, maxOrderBytes/2+1)
+	w.sight("a", home, "E|0|-|-").send()
+	w.sight("a", half, "S|0|-|-").send()
+	testenv.Equal(t, len(w.orders("a")), 1)
+	w.wantTold("would pass 4 MiB")
+}

@@ -93,12 +93,24 @@ type pop struct {
 	greeted, heard time.Time
 	connected      bool
 	health         message.Health
+	// handedOver says that this hello has had its one handover.
+	handedOver bool
 	// skew is how far its clock was ahead, less the time that its report took.
 	skew time.Duration
 	// congested is when all of the PoP's paths were last seen to be slow.
 	congested time.Time
 	// resent are the alarms that were raised again since the hello, until the PoP has caught up.
 	resent map[message.AlarmKey]bool
+	// backdated are those of them that seem older than one that has ended, as the PoP's clock was set back in between.
+	backdated []message.AnyAlarm
+}
+
+func (p *pop) noteBackdated(alarm message.AnyAlarm, latest time.Time) {
+	head := alarm.Head()
+	p.backdated = slices.DeleteFunc(p.backdated, func(other message.AnyAlarm) bool { return other.Head().Key == head.Key })
+	if head.Raised && head.Time.Before(latest) && len(p.backdated) < maxOpen {
+		p.backdated = append(p.backdated, alarm)
+	}
 }
 
 // New returns an engine that goes on from a stored state, which it takes over.
@@ -154,6 +166,9 @@ func (e *Engine) Alarm(now time.Time, from ids.PoP, alarm message.AnyAlarm) {
 		if p.resent != nil && (head.Raised || from == head.Key.PoP) {
 			p.resent[head.Key] = head.Raised
 		}
+		if p.resent != nil && from == head.Key.PoP {
+			p.noteBackdated(alarm, e.latest[head.Key])
+		}
 	} else if from != head.Key.PoP && now.Sub(head.Time).Abs() > e.policy.Lease {
 		return // with no hello to go by, only its age tells a replay
 	}
@@ -207,7 +222,12 @@ func (e *Engine) CaughtUp(now time.Time, name ids.PoP) {
 	}
 	e.dropUnsent(name, p.resent)
 	e.dropUnsentProbeAlarms(name, p.resent)
-	p.resent = nil
+	backdated := p.backdated
+	p.resent, p.backdated = nil, nil
+	for _, alarm := range backdated {
+		delete(e.latest, alarm.Head().Key)
+		e.Alarm(now, name, alarm)
+	}
 }
 
 // Goodbye notes that a PoP's connection ended. Its orders stand.

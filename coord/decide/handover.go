@@ -13,13 +13,21 @@ import (
 // hello and before the alarms. The shifts become orders, so that no packet falls between the two.
 func (e *Engine) Handover(now time.Time, from ids.PoP, h message.Handover) {
 	e.now = now
-	if p := e.pops[from]; p == nil || p.resent == nil {
+	p := e.pops[from]
+	if p == nil || p.resent == nil || p.handedOver {
 		return
+	}
+	p.handedOver = true
+	said := map[string]bool{}
+	for i := range e.audit.entries {
+		if entry := &e.audit.entries[i]; entry.Action == ActionAlone && entry.Who == from {
+			said[entry.What] = true
+		}
 	}
 	for _, act := range h.Acts {
 		what := fmt.Sprintf("at %s UTC: %s", act.Time.UTC().Format(time.DateTime), act.What)
 		// A PoP cannot know whether its last hello was stored, so it may say it again.
-		if !slices.ContainsFunc(e.audit.entries, func(a AuditEntry) bool { return a.Who == from && a.What == what }) {
+		if !said[message.Clip(what)] {
 			e.Audit(now, AuditEntry{Who: from, User: act.User, Action: ActionAlone, What: what, Why: act.Why})
 		}
 	}
@@ -35,7 +43,8 @@ func (e *Engine) adopt(from ids.PoP, local message.LocalShift) {
 		Evidence: []message.Alarm{alarm},
 	}
 	covered := slices.ContainsFunc(e.orders(), func(o message.Order) bool { return shifts(o, from, alarm.Pair.Remote) })
-	if covered || alarm.PoP != from || !alarm.Raised || !e.isMember(local.Via) || !slices.Contains(order.Shift.Homes, alarm.Pair.Home) || e.brake(order) != nil {
+	if covered || alarm.PoP != from || !alarm.Raised || local.Via == from || !e.isMember(local.Via) || !e.admits(alarm) ||
+		!slices.Contains(order.Shift.Homes, alarm.Pair.Home) || e.brake(order) != nil {
 		return
 	}
 	e.advance(alarm.Head())

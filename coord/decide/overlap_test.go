@@ -108,3 +108,22 @@ func TestARoundOfRefusedShiftsCostsOneHoldDown(t *testing.T) {
 	w.pops["a"].refusal = ""
 	w.until(KindVerified, policy.VerifyShift+holdDown+time.Second)
 }
+
+func TestAStandingAlarmOutranksOneFromBeforeTheClockWasSetBack(t *testing.T) {
+	w := newWorld(t, message.Auto)
+	a := w.pops["a"]
+	a.offline = true
+	w.interceptOutbound("a", r1)
+	w.run(time.Minute)
+	standing := a.raised[message.Pair{Home: home, Remote: r1}]
+	raised, cleared := standing, standing
+	raised.Time, cleared.Time, cleared.Raised = standing.Time.Add(time.Second), standing.Time.Add(2*time.Second), false
+
+	a.offline = false
+	w.engine.Hello(w.now, message.Enrolment{PoP: "a", Time: w.now, Prefixes: a.prefixes})
+	for _, alarm := range []message.Alarm{raised, cleared, standing} {
+		w.engine.Alarm(w.now, "a", alarm)
+	}
+	w.engine.CaughtUp(w.now, "a")
+	w.until(KindVerified, 2*time.Second)
+}
