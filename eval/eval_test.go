@@ -65,12 +65,7 @@ func TestOnRecordedData(t *testing.T) {
 		}
 	})
 
-	t.Run("the file of relationships is imperfect", func(t *testing.T) {
-		file := must[*topology.Graph](t)(newInternet(graph).published(1))
-		if kept := float64(file.Links()) / float64(graph.Links()); kept < 1-missingPeerShare || kept > 1-missingProviderShare {
-			t.Errorf("it has %.2f of the links", kept)
-		}
-	})
+	t.Run("the file of relationships is imperfect", func(t *testing.T) { checkPublished(t, graph) })
 
 	t.Run("pruning changes no route", func(t *testing.T) {
 		in, whole := newInternet(graph), resilience.NewRoutes(graph)
@@ -86,6 +81,14 @@ func TestOnRecordedData(t *testing.T) {
 			}
 		}
 	})
+}
+
+func checkPublished(t *testing.T, graph *topology.Graph) {
+	t.Helper()
+	file := must[*topology.Graph](t)(newInternet(graph).published(1))
+	if kept := float64(file.Links()) / float64(graph.Links()); kept < 1-missingPeerShare || kept > 1-missingProviderShare {
+		t.Errorf("it has %.2f of the links", kept)
+	}
 }
 
 func TestBadPlans(t *testing.T) {
