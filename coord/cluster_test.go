@@ -11,9 +11,11 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/durationpb"
@@ -131,18 +133,31 @@ func (c *cluster) hold() {
 
 func (c *cluster) held() bool { return c.status().GetPops()[0].GetHeldUntil() != nil }
 
-func (c *cluster) add(by, name ids.PoP) error {
-	_, err := settled(c.t, func(ctx context.Context) (*api.ListCoordinatorsResponse, error) {
-		return c.client(c.load(by)).AddVoter(ctx, &api.VoterRequest{Name: string(name)})
+type voterCall func(api.CoordinatorClient, context.Context, *api.VoterRequest, ...grpc.CallOption) (*api.ListCoordinatorsResponse, error)
+
+// changeVoters tries again after a stray election, which may have come after the change; done is what it then hears.
+func (c *cluster) changeVoters(by, name ids.PoP, call voterCall, done string) (err error) {
+	interrupted := false
+	testenv.Eventually(c.t, func() error {
+		_, err = call(c.client(c.load(by)), c.t.Context(), &api.VoterRequest{Name: string(name)})
+		if code := status.Code(err); code == codes.Unavailable || code == codes.Aborted {
+			interrupted = true
+			return err
+		}
+		return nil
 	})
+	if interrupted && err != nil && strings.Contains(err.Error(), done) {
+		return nil
+	}
 	return err
 }
 
+func (c *cluster) add(by, name ids.PoP) error {
+	return c.changeVoters(by, name, api.CoordinatorClient.AddVoter, "voter already")
+}
+
 func (c *cluster) remove(by, name ids.PoP) error {
-	_, err := settled(c.t, func(ctx context.Context) (*api.ListCoordinatorsResponse, error) {
-		return c.client(c.load(by)).RemoveVoter(ctx, &api.VoterRequest{Name: string(name)})
-	})
-	return err
+	return c.changeVoters(by, name, api.CoordinatorClient.RemoveVoter, "it is no voter")
 }
 
 func (c *cluster) awaitVoters(want ...ids.PoP) {
@@ -266,8 +281,29 @@ func TestOneVoterGrowsToThreeAndShrinksAgain(t *testing.T) {
 	c.awaitVoters("b", "c")
 	c.stop("a")
 	testenv.Equal(t, c.held(), true)
-	testenv.Equal(t, slices.Compact(message.Map(c.audit(), (*api.AuditEntry).GetWhat))[1:],
+	done := slices.DeleteFunc(message.Map(c.audit(), (*api.AuditEntry).GetWhat), func(what string) bool { return strings.HasPrefix(what, "could not") })
+	testenv.Equal(t, slices.Compact(done)[1:],
 		[]string{"publish bulletin " + fmt.Sprint(c.p.Serial()), "add voter b", "add voter c", "remove voter c", "add voter c", "remove voter a"})
+}
+
+func TestAFounderThatLosesItsDiskRemembersThatItIsNotAlone(t *testing.T) {
+	c := newCluster(t, "a")
+	// On its own host, the CA does not write to the founder's directory.
+	own := t.TempDir()
+	testenv.Equal(t, os.CopyFS(own, os.DirFS(identity.MemberDir(c.dir, "a"))), nil)
+	start := func() (*Coordinator, func()) {
+		id := must(identity.Load(own))
+		testenv.Equal(t, id.Keep(c.configs["a"].StateDir), nil)
+		founder := must(Open(t.Context(), c.configs["a"], id, slog.New(slog.DiscardHandler)))
+		return founder, testenv.Background(t, founder.Run)
+	}
+	_, stop := start()
+	c.enlist("b", true)
+	c.publish()
+	stop()
+	testenv.Equal(t, os.RemoveAll(c.configs["a"].StateDir), nil)
+	founder, _ := start()
+	testenv.Equal(t, founder.store.LastIndex(), 0)
 }
 
 func TestAnEmptyStoreStartsNoSecondCluster(t *testing.T) {

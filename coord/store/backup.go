@@ -153,6 +153,9 @@ func (b Backup) write(dir string, self ids.PoP, now time.Time) error {
 	c := *state.Counters
 	c.Incident, c.Order = max(c.Incident, ids.Incident(floor)), max(c.Order, ids.Order(floor))
 	c.Witness, c.Audit = max(c.Witness, decide.WitnessID(floor)), max(c.Audit, decide.AuditID(floor))
+	if state.Term > ids.Term(now.Add(24*time.Hour).Unix()) {
+		state.Term = 0 // it comes from a clock that was wrong, and no node has accepted it
+	}
 	state.Counters, state.Since, state.Term = &c, 0, max(state.Term, ids.Term(now.Unix()))
 
 	d, err := openDisk(dir, slog.New(slog.DiscardHandler))

@@ -129,6 +129,13 @@ func (id *Identity) store() {
 	if id.unstored = os.MkdirAll(filepath.Dir(id.stored), 0o700); id.unstored == nil {
 		id.unstored = textfile.Write(id.stored, e.file(), 0o644)
 	}
+	// A founder that loses its state_dir must still know that it is no longer alone, or it would start a second cluster.
+	if id.Coordinator && len(e.roster.Coordinators()) > 1 {
+		name := filepath.Join(id.dir, bulletinFile)
+		if own, err := readEdition(name, id.ca); err != nil || own.GetSerial() < e.GetSerial() {
+			_ = textfile.Write(name, e.file(), 0o644) // the directory may be read-only; docs/coordinators.md says what to do then
+		}
+	}
 }
 
 func (e *edition) file() []byte {

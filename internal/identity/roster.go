@@ -99,11 +99,6 @@ func (r Roster) Member(name ids.PoP) (Member, bool) {
 	return r.find(func(m Member) bool { return m.Name == name })
 }
 
-// Coordinator finds the first member that coordinates.
-func (r Roster) Coordinator() (Member, bool) {
-	return r.find(func(m Member) bool { return m.Coordinator })
-}
-
 // Coordinators returns the members that coordinate.
 func (r Roster) Coordinators() []Member {
 	return slices.DeleteFunc(slices.Clone(r.Members), func(m Member) bool { return !m.Coordinator })

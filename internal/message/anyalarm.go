@@ -36,11 +36,17 @@ type AlarmKey struct {
 // SignedForm returns an alarm as its PoP signed it.
 func SignedForm[A AnyAlarm](a A) *api.Signed { return a.Head().Seal.Proto() }
 
+const maxSmallAlarm = 4 << 10
+
 // OpenAlarm checks that the PoP named in an alarm signed it, and decodes it.
 func OpenAlarm(v Verifier, signed *api.Signed) (AnyAlarm, error) {
 	var wire api.Alarm
 	if err := openFromPoP(v, signed, &wire); err != nil {
 		return nil, fmt.Errorf("alarm: %w", err)
+	}
+	// Every PoP is sent these with each assignment, so padding must not multiply.
+	if size := len(signed.GetPayload()); wire.GetRoute() == nil && size > maxSmallAlarm {
+		return nil, fmt.Errorf("alarm: it has %d bytes, and the limit for its kind is %d", size, maxSmallAlarm)
 	}
 	var d decoder
 	head := Head{Key: AlarmKey{PoP: ids.PoP(wire.GetPop())}, Time: d.time(wire.GetTime()), Raised: wire.GetRaised(), Seal: sealOf(signed)}

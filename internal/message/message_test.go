@@ -39,7 +39,7 @@ func TestAnAssignmentSurvivesTheWire(t *testing.T) {
 			{Number: 5, Expires: now, RouteEvidence: []RouteAlarm{routeAlarm().Signed(members["b"])}, Script: &Script{"b", 2}},
 		},
 		Watches: []Watch{{ID: 5, Alarm: alarm, Interval: time.Second, Pairs: []Pair{pair}, References: true}},
-		Relearn: []Relearn{{pair, now}},
+		Relearn: []Relearn{{pair, now, true}},
 	}
 	got, refused := OpenAssignment(members["b"], want.Proto(members["a"]))
 	testenv.Equal(t, refused, nil)
