@@ -82,12 +82,15 @@ func aloneAnnounces(pop string, prefixes ...netip.Prefix) condition {
 	}}
 }
 
-// noUpdates: no PoP announces or withdraws anything, however briefly.
-func noUpdates() condition {
-	const want = "no PoP sends a BGP update"
+// noUpdates: no PoP, but for any that are named, announces or withdraws anything, however briefly.
+func noUpdates(except ...string) condition {
+	want := "no PoP sends a BGP update"
+	if len(except) > 0 {
+		want += ", but for " + list(except)
+	}
 	return condition{want, func(s span) (string, bool) {
 		for _, p := range s.topology.pops {
-			if s.after.pops[p.name].bgpChanges != s.before.pops[p.name].bgpChanges {
+			if !slices.Contains(except, p.name) && s.after.pops[p.name].bgpChanges != s.before.pops[p.name].bgpChanges {
 				return fmt.Sprintf("PoP %s sent BGP updates, and now announces %v", p.name, s.announcedBy(s.after, p.name)), false
 			}
 		}

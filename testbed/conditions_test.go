@@ -134,6 +134,7 @@ func TestEveryConditionCanPassAndFail(t *testing.T) {
 		"aloneAnnounces":        {aloneAnnounces("a", half), announces("a", half), both(announces("a", half), announces("c", half)), "PoP c announces"},
 		"alone by silence":      {aloneAnnounces("b", half), announces("b", half), calm, "PoP b announces []"},
 		"noUpdates":             {noUpdates(), popA(popView{kernelChanges: 2}), popA(popView{bgpChanges: 1}), "BGP updates"},
+		"noUpdates but for one": {noUpdates("c"), func(v *view) { v.pops["c"] = popView{bgpChanges: 1} }, popA(popView{bgpChanges: 1}), "PoP a sent"},
 		"noLeaks":               {noLeaks(half), announces("b", half), announces("b", bank.v4), "PoP b announces 198.18.32.0/24"},
 		"restored kernel":       {restored(), popA(popView{kernelChanges: 2}), popA(popView{kernel: []string{"rule 7"}}), "gained rule 7"},
 		"restored announcement": {restored(), calm, announces("a", half), "198.18.17.0/24"},

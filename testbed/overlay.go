@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"outrider/internal/identity"
@@ -61,11 +62,11 @@ func split(small string) step {
 				senders = []string{fmt.Sprintf("ip saddr { %s, %s }", id.Address, internal4), "ip6 saddr " + internal6.String()}
 				l.desk = n
 			}
-			var rules string
+			var rules strings.Builder
 			for _, sender := range senders {
-				rules += fmt.Sprintf("%[1]s %[2]s th dport %[3]s drop\n%[1]s %[2]s th sport %[3]s drop\n", sender, tcpOrUDP, overlayPorts)
+				fmt.Fprintf(&rules, "%[1]s %[2]s th dport %[3]s drop\n%[1]s %[2]s th sport %[3]s drop\n", sender, tcpOrUDP, overlayPorts)
 			}
-			if err := l.filter(ctx, n.host, "split", "input", rules); err != nil {
+			if err := l.filter(ctx, n.host, "split", "input", rules.String()); err != nil {
 				return err
 			}
 		}

@@ -151,6 +151,10 @@ func findPrograms(t topology, outrider, system string) (map[string]string, error
 // routers give up their links. Where that is refused, runs are only noisier.
 func raisePriority() {
 	const nice = -10
+	// Where the kernel shares the cores out by session, that counts only within one. A terminal's is not ours to change.
+	if session, err := unix.Getsid(0); err == nil && session == os.Getpid() {
+		_ = os.WriteFile("/proc/self/autogroup", []byte(strconv.Itoa(nice)), 0)
+	}
 	threads, _ := os.ReadDir("/proc/self/task")
 	for _, thread := range threads {
 		id, err := strconv.Atoi(thread.Name())

@@ -139,7 +139,7 @@ func lyingPoP() Scenario {
 		},
 		flows: []flow{acmeBank, acmeShop, acmeMail, birchShop, birchNews},
 		steps: []step{
-			always(direct(acmeShop, birchShop, birchNews), noUpdates()),
+			always(direct(acmeShop, birchShop, birchNews), noUpdates("c"), noLeaks()),
 			count(knocks...),
 			turnLiar("c"),
 			announce(old.hijack),
