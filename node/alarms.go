@@ -32,7 +32,12 @@ func (n *Node) observe(w rtt.Window) {
 	if n.Config.Egress.Metric != "" {
 		n.sentry.LeavesBy(w.Pair, n.routing.Egress(w.Peer.Addr()))
 	}
-	alarm, changed := n.sentry.Observe(w)
+	var alarm message.Alarm
+	changed := false
+	// Another PoP's probes of a home host are no traffic to protect, and too sparse to keep a profile true.
+	if !n.memberAddresses[w.Peer.Addr()] {
+		alarm, changed = n.sentry.Observe(w)
+	}
 	n.passing.Observe(w)
 	n.mu.Unlock()
 	if changed {

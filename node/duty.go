@@ -64,6 +64,7 @@ func (n *Node) restoreDuty() error {
 			book, err := orderbook.Restore(now, n.Identity, text)
 			if err == nil {
 				d.book = book
+				recheck(book, n.Identity)
 			}
 			return err
 		}),
@@ -95,11 +96,16 @@ func (n *Node) restoreFile(file string, damaged error, read func([]byte) error) 
 func (d *duty) followBulletin(id *identity.Identity) {
 	if serial := id.Serial(); serial != d.serial {
 		d.serial = serial
-		d.book.Recheck(id, func(certificate []byte) bool {
-			_, err := id.CheckCertificate(certificate)
-			return errors.Is(err, identity.ErrRevoked)
-		})
+		recheck(d.book, id)
 	}
+}
+
+// recheck also forgets the term of another federation's leader, such as this box's own before it joined.
+func recheck(book *orderbook.Book, id *identity.Identity) {
+	book.Recheck(id, func(certificate []byte) bool {
+		_, err := id.CheckCertificate(certificate)
+		return err != nil
+	})
 }
 
 // receive takes an assignment from the holder of a certificate, or says why that is no leader to listen to.

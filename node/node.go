@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"net/netip"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -30,6 +31,8 @@ import (
 type Node struct {
 	*Plan
 	log *slog.Logger
+	// memberAddresses are those of the roster at the start.
+	memberAddresses map[netip.Addr]bool
 
 	// engine is nil on a PoP that can have no home prefix, overlay in a federation of one, and prober where both are and no target is named.
 	engine     engine
@@ -79,6 +82,7 @@ func Run(ctx context.Context, plan *Plan, reloads <-chan *Plan, log *slog.Logger
 		relay: newRelay(), unsaved: make(chan struct{}, 1), passes: make(chan chan<- error),
 		sentry: sentry.New(plan.Identity.Name, plan.Detector, plan.Identity),
 	}
+	n.memberAddresses = addressesOf(plan.Identity.Roster)
 	n.routes, n.feeds = newRouteWatch(n), &feeds{n: n, failed: make(chan error, 1)}
 	n.restrainer, n.surveyor = newRestrainer(n), newSurveyor(n)
 	n.origins.Store(plan.asnDatabase)

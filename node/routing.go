@@ -77,3 +77,11 @@ func (n *Node) secureParts() (own []routes.Own) {
 	}
 	return own
 }
+
+func addressesOf(roster identity.Roster) map[netip.Addr]bool {
+	addresses := map[netip.Addr]bool{}
+	for _, member := range roster.Members {
+		addresses[member.Address] = true
+	}
+	return addresses
+}

@@ -177,6 +177,9 @@ func (n *Node) greeting() []*api.AttendRequest {
 	enrolment := n.enrolment().Signed(n.Identity)
 	requests := []*api.AttendRequest{{Message: &api.AttendRequest_Hello{Hello: &api.Hello{Enrolment: enrolment.Seal.Proto()}}}}
 	handover, missed := n.duty.handover()
+	handover.Shifts = message.Map(handover.Shifts, func(s message.LocalShift) message.LocalShift {
+		return message.LocalShift{Alarm: s.Alarm.Signed(n.Identity), Via: s.Via} // the certificate may have been renewed
+	})
 	if len(handover.Shifts)+len(handover.Acts) > 0 {
 		requests = append(requests, &api.AttendRequest{Message: &api.AttendRequest_Handover{Handover: handover.Proto()}})
 	}

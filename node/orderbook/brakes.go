@@ -70,8 +70,9 @@ func (b *Book) Hold(until time.Time) {
 }
 
 // Resume ends the hold. The orders that it ended return only when a coordinator repeats them.
+// It also forgets the term, which a stolen coordinator may have driven above that of a restored cluster.
 func (b *Book) Resume() {
-	b.heldUntil = time.Time{}
+	b.heldUntil, b.fence = time.Time{}, fence{}
 	b.version++
 }
 

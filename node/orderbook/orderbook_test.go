@@ -169,6 +169,13 @@ func TestAHoldEndsOrdersUntilACoordinatorRepeatsThem(t *testing.T) {
 	testenv.Equal(t, inForce(b, 0, 0), []ids.Order{1})
 }
 
+func TestResumeForgetsTheTerm(t *testing.T) {
+	b := holding(t, wire(9, 1))
+	testenv.WantError(t, give(b, wire(8, 1)), "deposed")
+	b.Resume()
+	testenv.Equal(t, give(b, wire(8, 1)), nil)
+}
+
 func TestAHeartbeatNeedsNoWrite(t *testing.T) {
 	b := holding(t, wire(1, 1, announce(1)))
 	before := b.Version()
