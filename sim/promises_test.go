@@ -232,10 +232,19 @@ func (w *world) ordersOf(operator ids.Operator) (count int) {
 func (w *world) cured(a *attack) bool {
 	if a.kind == outbound || a.kind == quietOutbound {
 		via := a.victim.egress(message.Pair{Home: a.victim.home(), Remote: a.prefix})
-		return via != nil && !w.diverted(via, a.prefix)
+		return via != nil && !w.plainlyDiverted(via, a.prefix)
 	}
 	// Probes speak only for their host, which lies in the half that route hijacks take.
 	return w.announced(a.prefix) || a.kind == quietInbound && w.announced(a.victim.hijackable())
+}
+
+// plainlyDiverted leaves out a detour that the PoP has learned, or was told to accept, as usual.
+func (w *world) plainlyDiverted(p *pop, remote netip.Prefix) bool {
+	if !w.diverted(p, remote) {
+		return false
+	}
+	threshold := p.sentry.Measure(p.now(), message.Watch{Alarm: message.Alarm{Pair: message.Pair{Remote: remote}}}).Threshold
+	return w.probe(p, remote) > max(threshold, usual) || w.probed != nil && p.path(remote).alarm.Raised
 }
 
 // owed says that the victim has noticed an attack and allows a cure, and that there is one.

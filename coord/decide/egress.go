@@ -73,6 +73,10 @@ func (e *Engine) diverted(w *Witness, via ids.PoP) bool {
 			return true
 		}
 	}
+	// A detour that adds no delay shows only in its traceroutes.
+	if q := e.inquiries.open[lead.Pair.Remote]; q != nil && q.confirmedHijack() && slices.Contains(q.latest.Affected, via) {
+		return true
+	}
 	m, fresh := e.fresh(w, via)
 	return fresh && e.slow(w, via, m)
 }

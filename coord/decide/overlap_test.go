@@ -127,3 +127,12 @@ func TestAStandingAlarmOutranksOneFromBeforeTheClockWasSetBack(t *testing.T) {
 	w.engine.CaughtUp(w.now, "a")
 	w.until(KindVerified, 2*time.Second)
 }
+
+func TestAShiftAvoidsAPoPWhoseDetourOnlyProbesShow(t *testing.T) {
+	w := newProbedWorld(t, message.Auto)
+	w.befall(r1, intercepted, "b")
+	w.run(3 * time.Second)
+	w.interceptOutbound("a", r1)
+	w.run(3 * time.Second)
+	w.wantShift("a", "c", r1)
+}
