@@ -250,3 +250,14 @@ func TestAnOperatorsOrdersAreBoundedInBytes(t *testing.T) {
 	testenv.Equal(t, len(w.orders("a")), 1)
 	w.wantTold("would pass 4 MiB")
 }
+
+func TestAHijackThatEndedDuringAnOutageIsRecordedButNotCured(t *testing.T) {
+	w := newWorld(t, message.Auto)
+	w.engine.Hello(w.now, message.Enrolment{PoP: "a", Time: w.now, Prefixes: w.pops["a"].prefixes})
+	w.sight("a", half, "S|0|-|-").send().send(withdrawn)
+	w.sight("a", home, "E|0|-|-").send()
+	w.engine.CaughtUp(w.now, "a")
+	w.run(time.Second)
+	w.wantCure("announce 198.18.16.0/24, 198.18.17.0/24 from every PoP")
+	testenv.Equal(t, message.Map(w.engine.Incidents(), func(i Incident) State { return i.State }), []State{Withdrawn, Mitigating})
+}

@@ -349,6 +349,8 @@ func (e *Engine) online(name ids.PoP) bool {
 	return p != nil && p.connected && e.now.Sub(p.heard) < silence
 }
 
+func (e *Engine) catchingUp(name ids.PoP) bool { return e.online(name) && e.pops[name].resent != nil }
+
 func (e *Engine) onlinePoPs() []ids.PoP {
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(e.pops)), func(name ids.PoP) bool { return !e.online(name) })
 }

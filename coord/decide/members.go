@@ -73,7 +73,7 @@ func (e *Engine) admits(alarm message.AnyAlarm) bool {
 	open := 0
 	switch alarm := alarm.(type) {
 	case message.Alarm:
-		if e.holder[head.Key] != nil {
+		if len(e.holder) < 2*maxOpen || e.holder[head.Key] != nil {
 			return true
 		}
 		for key, w := range e.holder {

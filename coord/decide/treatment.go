@@ -142,6 +142,10 @@ func (e *Engine) witnessed(alarms []message.RouteAlarm, owner ids.PoP) bool {
 
 // treat gives a case with no order the one that policy calls for.
 func (e *Engine) treat(c *Case) {
+	// A PoP that is catching up may be about to say that this route came and went while it was alone.
+	if !slices.ContainsFunc(c.Alarms, func(a message.RouteAlarm) bool { return raised(a) && !e.catchingUp(a.PoP) }) {
+		return
+	}
 	t, wanted := e.prescribe(c)
 	var waiting string
 	switch {
