@@ -22,6 +22,7 @@ import (
 	"outrider/internal/identity/identitytest"
 	"outrider/internal/ids"
 	"outrider/internal/message"
+	"outrider/internal/rules"
 	"outrider/internal/testenv"
 )
 
@@ -193,9 +194,12 @@ func TestAStrangerCannotJoin(t *testing.T) {
 	testenv.Equal(t, a.Members(), 1)
 }
 
-// padded returns a true alarm that is larger by a field of a later release.
+// padded returns a true route alarm, the only kind that may be large, with a field of a later release.
 func (m *member) padded(t *testing.T, number, size int) message.AnyAlarm {
-	signed := message.SignedForm(m.alarm(number, true, 0))
+	prefix, now := m.alarm(number, true, 0).Head().Key.Pair.Remote, time.Now()
+	signed := message.SignedForm(message.RouteAlarm{
+		PoP: m.id.Name, Time: now, Started: now, Last: now, Confidence: rules.Certain, RouteKey: message.RouteKey{Prefix: prefix, Type: "E|0|-|-"},
+	}.Signed(m.id))
 	signed.Payload = protowire.AppendBytes(protowire.AppendTag(signed.Payload, 100, protowire.BytesType), make([]byte, size))
 	signed.Certificate, signed.Signature = m.id.Sign(signedContent(&api.Alarm{}, signed.Payload))
 	alarm, err := message.OpenAlarm(m.id, signed)
