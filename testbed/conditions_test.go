@@ -50,7 +50,10 @@ func TestEveryConditionCanPassAndFail(t *testing.T) {
 		return hears("isp-"+pop, bird.Route{Prefix: prefix, From: pop})
 	}
 	scion := func(from, to string, bytes int) change {
-		return func(v *view) { v.backboneBytes[hop{from, to, true}] += bytes }
+		return func(v *view) {
+			v.backboneBytes[hop{from, to, true}] += bytes
+			v.backboneRecordBytes += bytes
+		}
 	}
 	popA := func(state popView) change { return func(v *view) { v.pops["a"] = state } }
 	late := func(records int) change {

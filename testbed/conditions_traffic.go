@@ -163,14 +163,15 @@ func backboneCarries(where string, counts func(hop) bool, flows []flow) conditio
 		// The slack is for records in flight at the span's ends.
 		carried := s.backboneBytes(counts)
 		return fmt.Sprintf("the SCION backbone carried %d kB %s, for %d kB of %s", carried/1000, where, payload/1000, list(flows)),
-			payload > 0 && carried >= payload*3/4
+			// The last term keeps backboneIdle honest: it must be able to see these flows.
+			payload > 0 && carried >= payload*3/4 && s.after.backboneRecordBytes-s.before.backboneRecordBytes >= payload/4
 	}}
 }
 
 // backboneIdle: all SCION links together carry much less than one flow.
 func backboneIdle() condition {
 	return condition{"the backbone is idle", func(s span) (string, bool) {
-		carried := s.backboneBytes(func(hop) bool { return true })
+		carried := s.after.backboneRecordBytes - s.before.backboneRecordBytes
 		oneFlow := traffic.RecordSize * int(s.after.at.Sub(s.before.at)/traffic.Interval)
 		return fmt.Sprintf("the backbone carried %d kB", carried/1000), carried < oneFlow/4
 	}}

@@ -79,6 +79,13 @@ func (d *decoder) backbonePayload(frame []byte) int {
 	return len(inner.Payload)
 }
 
+// holdsWholeRecords knows a flow's packet by its size: records, then the IPv4 or IPv6 and
+// TCP headers padded to 16 bytes, then WireGuard's 32.
+func holdsWholeRecords(size int) bool {
+	overhead := size % traffic.RecordSize
+	return overhead == 64+32 || overhead == 80+32
+}
+
 // probe reports whether the parsed packet is from or to a PoP's own address.
 func (d *decoder) probe() bool {
 	ends := [2]net.IP{d.ip4.SrcIP, d.ip4.DstIP}
@@ -130,7 +137,9 @@ type sniffer struct {
 	feed          feedTap
 	packets       map[crossing]int
 	backboneBytes map[hop]int
-	diversions    []*diversion
+	// backboneRecordBytes leaves out most of the PoPs' own gossip and calls, which cross the backbone too.
+	backboneRecordBytes int
+	diversions          []*diversion
 }
 
 func newSniffer(t topology, flows []flow, events *timeline) *sniffer {
@@ -150,6 +159,9 @@ func (s *sniffer) on(way hop) func([]byte, time.Time) {
 			// It is encrypted, but keep-alives and probes are too small to hold a record.
 			if size := s.decoder.backbonePayload(frame); size > traffic.RecordSize {
 				s.backboneBytes[way] += size
+				if holdsWholeRecords(size) {
+					s.backboneRecordBytes += size
+				}
 			}
 			return
 		}
@@ -213,8 +225,8 @@ func (s *sniffer) follow(h hijack) func() diversion {
 	}
 }
 
-func (s *sniffer) counters() (packets map[crossing]int, backboneBytes map[hop]int) {
+func (s *sniffer) counters() (packets map[crossing]int, backboneBytes map[hop]int, backboneRecordBytes int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return maps.Clone(s.packets), maps.Clone(s.backboneBytes)
+	return maps.Clone(s.packets), maps.Clone(s.backboneBytes), s.backboneRecordBytes
 }

@@ -23,17 +23,18 @@ const (
 
 // view is what can be seen from outside the product at one moment.
 type view struct {
-	at            time.Time
-	exposed       map[hijack]int
-	lately        map[hijack]int // the part of exposed since the hijack's latest announcement
-	tallies       map[tally]counts
-	packets       map[crossing]int
-	backboneBytes map[hop]int
-	lost          map[hop]int
-	flows         map[flow]traffic.Progress
-	visits        map[flow]map[string]int // by who answered
-	routes        map[string][]bird.Route // by transit AS
-	pops          map[string]popView
+	at                  time.Time
+	exposed             map[hijack]int
+	lately              map[hijack]int // the part of exposed since the hijack's latest announcement
+	tallies             map[tally]counts
+	packets             map[crossing]int
+	backboneBytes       map[hop]int
+	backboneRecordBytes int
+	lost                map[hop]int
+	flows               map[flow]traffic.Progress
+	visits              map[flow]map[string]int // by who answered
+	routes              map[string][]bird.Route // by transit AS
+	pops                map[string]popView
 }
 
 type popView struct {
@@ -100,7 +101,7 @@ func (l *lab) look() (*view, error) {
 		at: time.Now(), exposed: map[hijack]int{}, lately: map[hijack]int{}, lost: map[hop]int{}, flows: map[flow]traffic.Progress{},
 		routes: map[string][]bird.Route{}, pops: map[string]popView{}, tallies: map[tally]counts{}, visits: map[flow]map[string]int{},
 	}
-	v.packets, v.backboneBytes = l.sniffer.counters()
+	v.packets, v.backboneBytes, v.backboneRecordBytes = l.sniffer.counters()
 	for f, stream := range l.streams {
 		v.flows[f] = stream.Progress()
 	}
