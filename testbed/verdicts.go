@@ -91,7 +91,8 @@ func oneIncident(prefix netip.Prefix, what string, fits func(incident) bool) wor
 // verdict is what Outrider is to make of an attack.
 type verdict struct {
 	plane, direction string
-	affected         []string
+	// affected are the diverted PoPs. The cure can mask one before it is sure, so the verdict must name some of them, and no other.
+	affected []string
 	// forks has the ASes where an affected PoP's path leaves the right one for the attacker. Without any, no path shows it.
 	forks []ids.ASN
 	// These are checked if set.
@@ -100,7 +101,7 @@ type verdict struct {
 }
 
 func hijacked(prefix netip.Prefix, v verdict) word {
-	what := fmt.Sprintf("an %s hijack (%s) seen at PoP %s", v.direction, v.plane, list(v.affected))
+	what := fmt.Sprintf("an %s hijack (%s) seen at PoP %s", v.direction, v.plane, strings.Join(v.affected, " or "))
 	if len(v.forks) > 0 {
 		what += fmt.Sprintf(", with paths that part at %s towards %s", list(v.forks), attackerAS)
 	}
@@ -112,7 +113,7 @@ func hijacked(prefix netip.Prefix, v verdict) word {
 	}
 	return oneIncident(prefix, what, func(i incident) bool {
 		f := i.Finding
-		return f.Verdict == "hijack" && f.Plane == v.plane && f.Direction == v.direction && slices.Equal(f.Affected, v.affected) &&
+		return f.Verdict == "hijack" && f.Plane == v.plane && f.Direction == v.direction && someOf(f.Affected, v.affected) &&
 			(len(v.forks) == 0 || slices.Contains(v.forks, f.Fork) && f.Stray == attackerAS) &&
 			(len(v.detectors) == 0 || slices.Equal(i.Detectors, v.detectors)) &&
 			(v.rule == "" || f.Rule == v.rule && i.Type == v.hijackType)
@@ -149,4 +150,8 @@ func overAndHarmless() word {
 		}
 		return "it noticed no delay", slices.ContainsFunc(all, func(i incident) bool { return slices.Contains(i.Detectors, "rtt") })
 	}}
+}
+
+func someOf(got, allowed []string) bool {
+	return len(got) > 0 && !slices.ContainsFunc(got, func(name string) bool { return !slices.Contains(allowed, name) })
 }

@@ -26,6 +26,7 @@ func TestEveryWordCanPassAndFail(t *testing.T) {
 				func(i *incident) { i.Finding.Plane = "MM" },
 				func(i *incident) { i.Finding.Direction = "outbound" },
 				func(i *incident) { i.Finding.Affected = []string{"b", "c"} },
+				func(i *incident) { i.Finding.Affected = nil },
 				func(i *incident) { i.Finding.Fork = ispAAS },
 				func(i *incident) { i.Finding.Stray = 0 },
 				func(i *incident) { i.Finding.Rule = "two-signs" },
