@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync/atomic"
+	"strings"
 	"testing"
 	"time"
 
@@ -130,8 +131,16 @@ func TestABulletinSpreadsAndPutsARevokedMemberOut(t *testing.T) {
 	if a.Dropped()[message.Revoked] == before || len(a.Heard()) != 0 {
 		t.Errorf("dropped %v, heard %v", a.Dropped(), a.Heard())
 	}
-	_, err := c.list.Join([]string{"a/" + a.id.GossipAddr().String()})
-	testenv.WantError(t, err, "bad certificate")
+	// In TLS 1.3 the client may write, and meet the closed socket, before it reads why it was refused.
+	testenv.Eventually(t, func() error {
+		_, err := c.list.Join([]string{"a/" + a.id.GossipAddr().String()})
+		if err == nil {
+			t.Error("a revoked member has joined")
+		} else if !strings.Contains(err.Error(), "bad certificate") {
+			return err
+		}
+		return nil
+	})
 }
 
 func TestAlarmsFlowThroughAKeyRotation(t *testing.T) {
