@@ -152,7 +152,10 @@ var hijackTypes = map[string]string{"subprefix": "S|0|-|-", "forged-origin": "E|
 func TestScenarios(t *testing.T) {
 	for _, scenario := range Scenarios() {
 		t.Run(scenario.Name, func(t *testing.T) {
-			t.Parallel()
+			// Its flood fills the cores. Beside another run, a customer's 3 s hold time can pass.
+			if scenario.Name != "lying-pop" {
+				t.Parallel()
+			}
 			r := startRun(t, scenario.Name)
 			if files := r.finish(0); len(files) > 0 {
 				t.Errorf("left files behind: %v", files)
