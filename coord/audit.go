@@ -24,11 +24,8 @@ func (c *Coordinator) audit(ctx context.Context, entry decide.AuditEntry) {
 
 // authority lets a coordinator's operator act for every PoP, and each other operator for its own.
 func (c *Coordinator) authority(ctx context.Context) decide.Authority {
-	by := caller(ctx)
-	return func(name ids.PoP) bool {
-		member, _ := c.federation.Roster.Member(name)
-		return by.Coordinator || by.Operator == member.Operator
-	}
+	by, own := caller(ctx), c.ownPoPs(ctx)
+	return func(name ids.PoP) bool { return by.Coordinator || own(name) }
 }
 
 func (s service) ReleaseAll(ctx context.Context, request *api.ReleaseAllRequest) (*api.ReleaseAllResponse, error) {

@@ -3,7 +3,6 @@ package message
 import (
 	"errors"
 	"fmt"
-	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -165,11 +164,8 @@ func (d *decoder) tunnelOffer(wire *api.TunnelOffer) *TunnelOffer {
 	if wire == nil {
 		return nil
 	}
-	if wire.GetPort() > math.MaxUint16 {
-		d.fail(fmt.Errorf("%d is not a port", wire.GetPort()))
-	}
 	return &TunnelOffer{
-		Port: uint16(wire.GetPort()), Addresses: Map(wire.GetAddresses(), decoded(d, netip.ParsePrefix)),
+		Port: d.port(wire.GetPort()), Addresses: Map(wire.GetAddresses(), decoded(d, netip.ParsePrefix)),
 		Configured: Map(wire.GetConfigured(), func(c *api.ConfiguredCustomer) ConfiguredCustomer {
 			return ConfiguredCustomer{
 				Name: c.GetName(), AS: ids.ASN(c.GetOriginAs()), WireGuardKey: decoded(d, parse.WireGuardKey)(c.GetWireguardKey()),
